@@ -34,8 +34,7 @@ var installDirs = []string{
 }
 
 // FindBin returns the directory of an installed PostgreSQL server's programs:
-// the one in $TXCACHE_PG_BIN, else the first supported one that PATH,
-// pg_config or the usual places lead to.
+// the one in $TXCACHE_PG_BIN, else the one that Installed returns.
 func FindBin() (string, error) {
 	if dir := os.Getenv(BinEnv); dir != "" {
 		dir, err := filepath.Abs(dir)
@@ -47,6 +46,12 @@ func FindBin() (string, error) {
 		}
 		return dir, nil
 	}
+	return Installed()
+}
+
+// Installed returns the first directory with a supported server that PATH,
+// pg_config or the usual places lead to.
+func Installed() (string, error) {
 	var dirs []string
 	if path, err := exec.LookPath("postgres"); err == nil {
 		if path, err = filepath.EvalSymlinks(path); err == nil {

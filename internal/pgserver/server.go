@@ -37,6 +37,9 @@ type Options struct {
 	// Settings are server parameters, each "name=value" with no quoting. They
 	// override the defaults, and ALTER SYSTEM overrides them.
 	Settings []string
+	// Bin is the directory of the server's programs. If it is empty, Start uses
+	// FindBin, and Fetch where no server is installed.
+	Bin string
 	// Progress, if not nil, is told of slow steps, such as a download.
 	Progress func(message string)
 }
@@ -59,7 +62,12 @@ func Start(ctx context.Context, opts Options) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	bin, err := FindBin()
+	bin := opts.Bin
+	if bin == "" {
+		if bin, err = FindBin(); errors.Is(err, ErrNotInstalled) {
+			bin, err = Fetch(ctx, opts.Progress)
+		}
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -171,6 +179,16 @@ func (s *Server) ready() bool {
 // DSN returns the key=value connection string of a database, as the superuser.
 func (s *Server) DSN(database string) string {
 	return fmt.Sprintf("host=127.0.0.1 port=%d user=postgres dbname=%s sslmode=disable", s.port, database)
+}
+
+// ForgetEnv unsets this process's PG* variables. They describe the user's own
+// server, and some, such as PGHOSTADDR, would send a Server's DSN there.
+func ForgetEnv() {
+	for _, v := range os.Environ() {
+		if name, _, _ := strings.Cut(v, "="); strings.HasPrefix(name, "PG") {
+			_ = os.Unsetenv(name)
+		}
+	}
 }
 
 // Port returns the server's port, which Restart keeps.

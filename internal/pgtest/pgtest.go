@@ -36,8 +36,9 @@ var shared struct {
 var names atomic.Int64
 
 // Main runs the tests, then stops the shared server if any of them started it.
-// It returns the exit status.
+// It returns the exit status. The tests see no PG* variables.
 func Main(m *testing.M) int {
+	pgserver.ForgetEnv()
 	shared.inMain.Store(true)
 	status := m.Run()
 	if shared.server != nil {
@@ -55,9 +56,7 @@ func sharedServer(t testing.TB) *pgserver.Server {
 		t.Fatal("pgtest: add func TestMain(m *testing.M) { os.Exit(pgtest.Main(m)) } to this package")
 	}
 	shared.once.Do(func() {
-		// Automatic ANALYZE takes transaction ids, which would move timestamps
-		// under a test at random.
-		shared.server, shared.err = pgserver.Start(context.Background(), pgserver.Options{Settings: []string{"autovacuum=off"}})
+		shared.server, shared.err = pgserver.Start(context.Background(), options("", nil))
 	})
 	if shared.err != nil {
 		t.Fatal(shared.err)

@@ -123,3 +123,12 @@ func TestTool(t *testing.T) {
 		t.Fatalf("psql: %v: %s", err, out)
 	}
 }
+
+func TestStartForSuitsPgDump(t *testing.T) {
+	dsn := pgtest.StartFor(t, "pg_dump").DSN(t)
+	pgtest.Exec(t, pgtest.Open(t, "postgres", dsn), "CREATE TABLE dumped ()")
+	out, err := exec.Command(pgtest.Tool(t, "pg_dump"), dsn).CombinedOutput()
+	if err != nil || !strings.Contains(string(out), "CREATE TABLE public.dumped") {
+		t.Fatalf("pg_dump: %v: %s", err, out)
+	}
+}

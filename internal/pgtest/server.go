@@ -2,6 +2,7 @@ package pgtest
 
 import (
 	"context"
+	"path/filepath"
 	"testing"
 
 	"github.com/txcache/txcache/internal/pgserver"
@@ -19,8 +20,23 @@ type Server struct {
 // otherwise.
 func Start(t testing.TB, settings ...string) *Server {
 	t.Helper()
-	s, err := pgserver.Start(context.Background(), pgserver.Options{Settings: append([]string{"autovacuum=off"}, settings...)})
+	s, err := pgserver.Start(context.Background(), options("", settings))
 	return adopt(t, s, err)
+}
+
+// StartFor is Start with the server that came with Tool(t, tool). Tests of
+// pg_dump need it: that refuses a server newer than itself, and the server
+// under test may have come with no clients.
+func StartFor(t testing.TB, tool string, settings ...string) *Server {
+	t.Helper()
+	s, err := pgserver.Start(context.Background(), options(filepath.Dir(Tool(t, tool)), settings))
+	return adopt(t, s, err)
+}
+
+// options turns autovacuum off by default. Automatic ANALYZE takes transaction
+// ids, which would move timestamps under a test at random.
+func options(bin string, settings []string) pgserver.Options {
+	return pgserver.Options{Bin: bin, Settings: append([]string{"autovacuum=off"}, settings...)}
 }
 
 func adopt(t testing.TB, s *pgserver.Server, err error) *Server {

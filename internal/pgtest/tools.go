@@ -5,7 +5,6 @@ import (
 	"net"
 	"os/exec"
 	"path/filepath"
-	"slices"
 	"strings"
 	"testing"
 
@@ -14,16 +13,17 @@ import (
 
 // Tool returns the path of a program such as psql, pg_dump or redis-server. It
 // prefers the one that came with the server under test. Some builds come with
-// no clients, and then the one returned may be of another version.
+// no clients, and then the one returned may be of another version: see
+// [StartFor].
 func Tool(t testing.TB, name string) string {
 	t.Helper()
 	var candidates []string
-	if bin, err := pgserver.FindBin(); err == nil {
-		candidates = append(candidates, filepath.Join(bin, name))
+	for _, find := range []func() (string, error){pgserver.FindBin, pgserver.Installed} {
+		if bin, err := find(); err == nil {
+			candidates = append(candidates, filepath.Join(bin, name))
+		}
 	}
-	installed, _ := filepath.Glob("/usr/lib/postgresql/*/bin/" + name)
-	slices.Reverse(installed) // newest first
-	for _, candidate := range slices.Concat(candidates, installed, []string{name, "/usr/sbin/" + name}) {
+	for _, candidate := range append(candidates, name, "/usr/sbin/"+name) {
 		if path, err := exec.LookPath(candidate); err == nil {
 			return path
 		}

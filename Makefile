@@ -1,0 +1,43 @@
+# make test            every test of every module, getting any missing server first
+# make test-versions   the same on PostgreSQL 14, 18 and the installed version
+# make lint            gofmt, go vet and golangci-lint
+# make build           compile everything, also without cgo and for other systems
+# make demo            the demo, on a throwaway PostgreSQL
+
+# For example: make test TESTFLAGS='-run Pin -v'
+TESTFLAGS ?= -race
+
+# Go's test cache cannot tell when a server has changed, hence -count=1.
+TEST = scripts/each-module go test -count=1 $(TESTFLAGS) ./...
+
+LINT_VERSION = 2.15.0
+LINT = $(or $(shell go env GOBIN),$(firstword $(subst :, ,$(shell go env GOPATH)))/bin)/golangci-lint
+
+.PHONY: test test-versions test-14 test-18 lint linter build demo
+.NOTPARALLEL:
+
+test:
+	scripts/with-servers $(TEST)
+
+test-versions: test-14 test-18 test
+
+test-14 test-18: test-%:
+	scripts/with-servers --postgres $* $(TEST)
+
+lint: linter
+	@files=$$(gofmt -l .) && [ -z "$$files" ] || { echo "run gofmt -w on:" $$files; exit 1; }
+	scripts/each-module go vet ./...
+	scripts/each-module "$(LINT)" run --allow-parallel-runners ./...
+
+linter:
+	@"$(LINT)" version 2>/dev/null | grep -qF 'version $(LINT_VERSION) ' || \
+		go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$(LINT_VERSION)
+
+build:
+	scripts/each-module go build ./...
+	CGO_ENABLED=0 go build ./...
+	GOOS=darwin go build . ./cmd/...
+	GOOS=windows go build . ./cmd/...
+
+demo:
+	go run ./cmd/txcache demo
