@@ -48,6 +48,8 @@ func encode(dst []byte, n *node, p unsafe.Pointer, purpose purpose) ([]byte, err
 	return out, nil
 }
 
+// value appends the n at p. All recursion is in this one function, because
+// the compiler moves to the heap a buffer that mutually recursive ones return.
 func (e *encoder) value(dst []byte, n *node, p unsafe.Pointer, depth int) []byte {
 	switch n.op {
 	case opBool:
@@ -85,21 +87,13 @@ func (e *encoder) value(dst []byte, n *node, p unsafe.Pointer, depth int) []byte
 		}
 		return dst
 	case opArray:
-		return e.elements(dst, n.elem, p, n.length, depth)
-	default:
-		return e.indirect(dst, n, p, depth+1)
+		for i := range uintptr(n.length) {
+			dst = e.value(dst, n.elem, unsafe.Add(p, i*n.elem.size), depth)
+		}
+		return dst
 	}
-}
 
-func (e *encoder) indirect(dst []byte, n *node, p unsafe.Pointer, depth int) []byte {
-	switch {
-	case e.err != nil:
-		return dst
-	case depth > maxDepth:
-		e.err = errTooDeep
-		return dst
-	case len(dst) > maxEncoded:
-		e.err = errTooLarge
+	if depth++; !e.mayDescend(depth, len(dst)) {
 		return dst
 	}
 	switch n.op {
@@ -108,15 +102,55 @@ func (e *encoder) indirect(dst []byte, n *node, p unsafe.Pointer, depth int) []b
 		if dst = AppendBool(dst, target != nil); target != nil {
 			dst = e.value(dst, n.elem, target, depth)
 		}
-		return dst
 	case opSlice:
 		s := (*sliceHeader)(p)
-		return e.elements(appendCount(dst, s.len, s.data == nil), n.elem, s.data, s.len, depth)
+		dst = appendCount(dst, s.len, s.data == nil)
+		if n.elem.op == opRaw || n.elem.size == 0 {
+			return append(dst, unsafe.Slice((*byte)(s.data), uintptr(s.len)*n.elem.size)...)
+		}
+		for i := range uintptr(s.len) {
+			dst = e.value(dst, n.elem, unsafe.Add(s.data, i*n.elem.size), depth)
+		}
 	case opMap:
-		return e.mapping(dst, n, *(*unsafe.Pointer)(p), depth)
-	default:
-		return e.dynamic(dst, n, p, depth)
+		word := *(*unsafe.Pointer)(p)
+		if word == nil {
+			return appendCount(dst, 0, true)
+		}
+		keys, elems := flatten(n, word)
+		dst = appendCount(dst, keys.len, false)
+		start := len(dst)
+		var ends []int // of each pair, from start
+		for i := range uintptr(keys.len) {
+			e.inMapKey = true
+			dst = e.value(dst, n.key, unsafe.Add(keys.data, i*n.key.size), depth)
+			e.inMapKey = false
+			dst = e.value(dst, n.elem, unsafe.Add(elems.data, i*n.elem.size), depth)
+			if e.purpose == forKey {
+				ends = append(ends, len(dst)-start)
+			}
+		}
+		if len(ends) > 1 {
+			sortPairs(dst[start:], ends)
+		}
+	case opInterface:
+		d, target := e.unbox(n, p)
+		if d == nil {
+			return append(dst, labelNil)
+		}
+		dst = e.value(append(dst, d.label...), d.node, target, depth)
 	}
+	return dst
+}
+
+func (e *encoder) mayDescend(depth, encoded int) bool {
+	switch {
+	case e.err != nil:
+	case depth > maxDepth:
+		e.err = errTooDeep
+	case encoded > maxEncoded:
+		e.err = errTooLarge
+	}
+	return e.err == nil
 }
 
 // appendCount appends the length of a slice or map, keeping nil apart from empty.
@@ -125,16 +159,6 @@ func appendCount(dst []byte, n int, isNil bool) []byte {
 		return append(dst, 0)
 	}
 	return binary.AppendUvarint(dst, uint64(n)+1)
-}
-
-func (e *encoder) elements(dst []byte, elem *node, p unsafe.Pointer, n, depth int) []byte {
-	if elem.op == opRaw || elem.size == 0 {
-		return append(dst, unsafe.Slice((*byte)(p), uintptr(n)*elem.size)...)
-	}
-	for i := 0; i < n && e.err == nil; i++ {
-		dst = e.value(dst, elem, unsafe.Add(p, uintptr(i)*elem.size), depth)
-	}
-	return dst
 }
 
 func (e *encoder) time(dst []byte, t time.Time) []byte {
@@ -163,30 +187,16 @@ func appendAddr(dst []byte, a netip.Addr) []byte {
 	return dst
 }
 
-func (e *encoder) mapping(dst []byte, n *node, word unsafe.Pointer, depth int) []byte {
-	if word == nil {
-		return appendCount(dst, 0, true)
-	}
+// flatten copies the keys and elements of a map into two slices.
+func flatten(n *node, word unsafe.Pointer) (keys, elems sliceHeader) {
 	m := reflect.NewAt(n.typ, unsafe.Pointer(new(word))).Elem()
-	dst = appendCount(dst, m.Len(), false)
-	key, elem := reflect.New(n.key.typ), reflect.New(n.elem.typ)
-	start := len(dst)
-	var ends []int // of each pair, from start
-	for iter := m.MapRange(); e.err == nil && iter.Next(); {
-		key.Elem().SetIterKey(iter)
-		elem.Elem().SetIterValue(iter)
-		e.inMapKey = true
-		dst = e.value(dst, n.key, key.UnsafePointer(), depth)
-		e.inMapKey = false
-		dst = e.value(dst, n.elem, elem.UnsafePointer(), depth)
-		if e.purpose == forKey {
-			ends = append(ends, len(dst)-start)
-		}
+	count := m.Len()
+	k, v := reflect.MakeSlice(n.keys, count, count), reflect.MakeSlice(n.elems, count, count)
+	for i, iter := 0, m.MapRange(); i < count && iter.Next(); i++ {
+		k.Index(i).SetIterKey(iter)
+		v.Index(i).SetIterValue(iter)
 	}
-	if len(ends) > 1 {
-		sortPairs(dst[start:], ends)
-	}
-	return dst
+	return sliceHeader{k.UnsafePointer(), count, count}, sliceHeader{v.UnsafePointer(), count, count}
 }
 
 // sortPairs puts the encoded pairs of a map in order, in place.
@@ -203,7 +213,9 @@ func sortPairs(encoded []byte, ends []int) {
 	}
 }
 
-func (e *encoder) dynamic(dst []byte, n *node, p unsafe.Pointer, depth int) []byte {
+// unbox returns the plan and address of what the interface at p holds, or nil
+// if it holds nothing that can be encoded.
+func (e *encoder) unbox(n *node, p unsafe.Pointer) (*dynamic, unsafe.Pointer) {
 	var v any
 	if n.typ.NumMethod() == 0 {
 		v = *(*any)(p)
@@ -211,16 +223,15 @@ func (e *encoder) dynamic(dst []byte, n *node, p unsafe.Pointer, depth int) []by
 		v = reflect.NewAt(n.typ, unsafe.Pointer(new(*(*[2]unsafe.Pointer)(p)))).Elem().Interface()
 	}
 	if v == nil {
-		return append(dst, labelNil)
+		return nil, nil
 	}
 	d := dynamicPlan(reflect.TypeOf(v), e.purpose)
-	if d.err != nil {
+	switch {
+	case d.err != nil:
 		e.err = d.err
-		return dst
+		return nil, nil
+	case d.direct:
+		return d, unsafe.Pointer(new(dataWord(&v)))
 	}
-	dst = append(dst, d.label...)
-	if d.direct {
-		return e.value(dst, d.node, unsafe.Pointer(new(dataWord(&v))), depth)
-	}
-	return e.value(dst, d.node, dataWord(&v), depth)
+	return d, dataWord(&v)
 }

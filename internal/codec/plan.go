@@ -51,6 +51,8 @@ type node struct {
 	key    *node   // of a map
 	elem   *node   // of an array, pointer, slice or map
 	length int     // of an array
+
+	keys, elems reflect.Type // slices of a map's key and element types
 }
 
 type field struct {
@@ -110,6 +112,7 @@ func (c *compiler) node(t reflect.Type, path string) (*node, error) {
 	case opSlice:
 		n.elem, err = c.node(t.Elem(), path+"[]")
 	case opMap:
+		n.keys, n.elems = reflect.SliceOf(t.Key()), reflect.SliceOf(t.Elem())
 		if n.key, err = c.node(t.Key(), path+"[key]"); err == nil {
 			n.elem, err = c.node(t.Elem(), path+"[]")
 		}
