@@ -207,7 +207,7 @@ func (s *scanner) dollar() Class {
 	s.pos++
 	if isDigit(s.peek(0)) {
 		s.digits()
-		if s.pos-start > len("$65535") || s.text[start+1] == '0' || isLetter(s.peek(0)) {
+		if s.pos-start > len("$65535") || s.text[start+1] == '0' && s.pos-start > len("$0") || isLetter(s.peek(0)) {
 			return Invalid
 		}
 		return Param

@@ -106,7 +106,7 @@ func (s *shaper) advance(at *level, i int) bool {
 // returns the index of the literal's last token.
 func (s *shaper) lift(out *strings.Builder, i int, operand, free bool) (last int, ok bool) {
 	value, cast, last, ok := s.literal(i)
-	if !ok {
+	if !ok || s.ts.At(last+1).IsAny("row", "rows") { // OFFSET n ROWS admits no cast
 		return i, false
 	}
 	before := s.ts.At(i - 1)
@@ -115,7 +115,7 @@ func (s *shaper) lift(out *strings.Builder, i int, operand, free bool) (last int
 	case cast == "":
 		// Only the type that the server infers tells the day 'today' from the word.
 		typed := before.Is(")") || before.IsName() && !before.IsAny("select", "then", "else", "when", "like", "ilike", "from")
-		ok = !typed && NamesClock(value)
+		ok = !typed && !s.ts.At(i-2).Is("current_setting") && NamesClock(value)
 	default:
 		ok = free && last == i && before.Class == Operator && !before.Is("-") ||
 			!s.grouped && last == i && before.IsAny("select", "then", "else")

@@ -1,0 +1,202 @@
+package readset
+
+import (
+	"context"
+	"database/sql/driver"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/txcache/txcache/internal/sqltext"
+	"github.com/txcache/txcache/internal/tag"
+	"github.com/txcache/txcache/internal/wire"
+)
+
+// A Read is the read set of one execution.
+type Read struct {
+	// Tags holds all that the result depends on, besides [tag.Schema]. It is empty
+	// if either field below is set.
+	Tags []tag.Tag
+	// Untracked means that the result is valid at its own timestamp only.
+	Untracked bool
+	// Reason is set if this execution cannot be cached.
+	Reason Reason
+}
+
+// An execution is a statement with its arguments.
+type execution struct {
+	st      *sqltext.Statement
+	args    []driver.NamedValue
+	fetched []fetched
+}
+
+// Read returns the read set of st with args, where st has the shape that was
+// analysed. It must be called in the transaction that runs st, which it leaves as
+// it found it. It uses q only if join keys must be fetched, and returns an error
+// only if the connection or ctx failed.
+func (a *Analysis) Read(ctx context.Context, q wire.Querier, st *sqltext.Statement, args []driver.NamedValue) (Read, error) {
+	x := execution{st: st, args: args}
+	if reason := a.reasonFor(&x); reason != (Reason{}) || a.untracked {
+		return Read{Reason: reason, Untracked: a.untracked}, nil
+	}
+	if len(a.fetches) > 0 {
+		if err := x.runCompanion(ctx, q, a.fetches); err != nil {
+			return Read{}, err
+		}
+	}
+	tags := make([]tag.Tag, 0, len(a.tables))
+	for i := range a.tables {
+		t := &a.tables[i]
+		keyed := x.eachKey(t, func(columns, values []string) {
+			tags = append(tags, tag.Tag{Table: t.oid, Key: tag.KeyOf(columns, values), Columns: t.mask})
+		})
+		if !keyed {
+			tags = append(tags, tag.Tag{Table: t.oid, Columns: t.mask})
+		}
+	}
+	return Read{Tags: tag.Compact(tags, maxTags)}, nil
+}
+
+// Describe is like Read, but returns sorted lines for people: "items[id=7](name)"
+// for some columns of a key's rows besides the key's own, "users(*)" for all of a
+// table, "logs: untracked", or one line "not cached: " and the reason. The lines
+// hold argument values.
+func (a *Analysis) Describe(ctx context.Context, q wire.Querier, st *sqltext.Statement, args []driver.NamedValue) ([]string, error) {
+	x := execution{st: st, args: args}
+	if reason := a.reasonFor(&x); reason != (Reason{}) {
+		return []string{"not cached: " + reason.String()}, nil
+	}
+	if err := x.runCompanion(ctx, q, a.fetches); err != nil {
+		return nil, err
+	}
+	var lines []string
+	for i := range a.tables {
+		t := &a.tables[i]
+		if t.untracked {
+			lines = append(lines, t.name+": untracked")
+		} else if !x.eachKey(t, func(columns, values []string) { lines = append(lines, t.describe(columns, values)) }) {
+			lines = append(lines, t.describe(nil, nil))
+		}
+	}
+	slices.Sort(lines)
+	return slices.Compact(lines), nil
+}
+
+func (t *tableRead) describe(key, values []string) string {
+	rows := ""
+	if key != nil {
+		pairs := make([]string, len(key))
+		for i := range key {
+			pairs[i] = key[i] + "=" + values[i]
+		}
+		rows = "[" + strings.Join(pairs, ",") + "]"
+	}
+	if t.mask == tag.AllColumns {
+		return t.name + rows + "(*)"
+	}
+	others := slices.DeleteFunc(slices.Clone(t.columns), func(name string) bool { return slices.Contains(key, name) })
+	return t.name + rows + "(" + strings.Join(others, ",") + ")"
+}
+
+func (a *Analysis) reasonFor(x *execution) Reason {
+	if a.Reason != (Reason{}) {
+		return a.Reason
+	}
+	if len(x.args) != x.st.Params {
+		return Reason{kindFailed, "wrong number of arguments"}
+	}
+	for _, n := range a.clockParams {
+		if n > x.st.Params {
+			if slices.ContainsFunc(x.st.Literals[n-x.st.Params-1], sqltext.NamesClock) {
+				return Reason{kindClock, "a literal stands for the current date or time"}
+			}
+		} else if text, _ := sentText(x.args[n-1].Value, textClass, false); sqltext.NamesClock(text) {
+			return Reason{kindClock, "$" + strconv.Itoa(n) + " stands for the current date or time"}
+		}
+	}
+	return Reason{}
+}
+
+// eachKey calls yield for each key of t's rows that matter, with values that it
+// must not keep. It reports false, with no call made, if all rows may matter.
+func (x *execution) eachKey(t *tableRead, yield func(columns, values []string)) bool {
+	for _, c := range t.covers {
+		sets, ok := x.valueSets(c)
+		if !ok {
+			continue
+		}
+		for _, p := range c {
+			width := len(p.columns)
+			values, count := make([]string, width), 1
+			for _, set := range sets[:width] {
+				count *= len(set)
+			}
+			for n := range count {
+				for i, set := range sets[:width] {
+					values[i], n = set[n%len(set)], n/len(set)
+				}
+				yield(p.columns, values)
+			}
+			sets = sets[width:]
+		}
+		return true
+	}
+	return false
+}
+
+// valueSets returns the values of each equality of each probe of c, unless some
+// are unknown or they make too many keys.
+func (x *execution) valueSets(c cover) (sets [][]string, ok bool) {
+	total := 0
+	for _, p := range c {
+		count := 1
+		for _, e := range p.equalities {
+			var set []string
+			for _, v := range e.values {
+				if set, ok = x.appendValues(set, v, e.class); !ok {
+					return nil, false
+				}
+			}
+			slices.Sort(set)
+			set = slices.Compact(set)
+			sets, count = append(sets, set), min(count*len(set), maxKeys+1)
+		}
+		total += count
+	}
+	return sets, total <= maxKeys
+}
+
+// appendValues appends the canonical values that v has in this execution.
+func (x *execution) appendValues(values []string, v value, c class) (_ []string, ok bool) {
+	switch {
+	case v.fetch != nil:
+		f := x.fetched[v.fetch.index]
+		if !f.ok {
+			return nil, false
+		}
+		for _, text := range f.columns[slices.Index(v.fetch.columns, v.text)] {
+			if text != "" || c == textClass || c == enumClass { // NULL comes as ""
+				values = append(values, text)
+			}
+		}
+		return values, true
+	case v.param == 0:
+		return c.appendValues(values, v.text, v.array)
+	case v.param > x.st.Params:
+		for _, text := range x.st.Literals[v.param-x.st.Params-1] {
+			if values, ok = c.appendValues(values, text, v.array); !ok || len(values) > maxCompanionRows {
+				return nil, false
+			}
+		}
+		return values, true
+	}
+	arg := x.args[v.param-1].Value
+	if arg == nil {
+		return values, true // NULL equals nothing
+	}
+	text, ok := sentText(arg, c, v.array)
+	if !ok {
+		return nil, false
+	}
+	return c.appendValues(values, text, v.array)
+}

@@ -1,0 +1,20 @@
+CREATE TYPE state AS ENUM ('open', 'sold');
+CREATE TABLE regions (id int PRIMARY KEY, name text);
+CREATE TABLE users (id bigint PRIMARY KEY, email varchar(40) UNIQUE, token uuid UNIQUE, name text, region int, last_seen timestamptz);
+CREATE TABLE items (id int PRIMARY KEY, seller bigint, name text, price numeric, state state, ends timestamptz, doc jsonb);
+CREATE INDEX ON items (seller);
+CREATE INDEX ON items (state);
+CREATE TABLE bids (item int, n int, bidder bigint, amount int, PRIMARY KEY (item, n));
+CREATE TABLE logs (id int PRIMARY KEY, line text);
+CREATE TABLE events (id int, kind int, who bigint, body text, PRIMARY KEY (id, kind)) PARTITION BY LIST (kind);
+CREATE INDEX ON events (who);
+CREATE TABLE events_a PARTITION OF events FOR VALUES IN (1);
+CREATE TABLE events_b (body text, who bigint, kind int NOT NULL, id int NOT NULL);
+ALTER TABLE events ATTACH PARTITION events_b DEFAULT;
+CREATE VIEW offers AS SELECT i.id, i.name, u.name AS seller FROM items i JOIN users u ON u.id = i.seller;
+
+INSERT INTO regions VALUES (1, 'north'), (2, 'south');
+INSERT INTO users (id, email, name, region) VALUES (10, 'a@x', 'ann', 1), (20, 'b@x', 'bob', 2), (30, 'c@x', 'cy', NULL);
+INSERT INTO items (id, seller, name, state) VALUES (1, 10, 'lamp', 'open'), (2, 20, 'desk', 'sold'), (3, 10, 'rug', 'open'), (4, NULL, 'pen', 'open');
+INSERT INTO bids VALUES (1, 1, 20, 5), (1, 2, 30, 6), (2, 1, 10, 7);
+INSERT INTO events VALUES (1, 1, 10, 'x'), (1, 2, 20, 'y'), (2, 2, 30, 'z');

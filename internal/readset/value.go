@@ -1,0 +1,154 @@
+package readset
+
+import (
+	"database/sql/driver"
+	"strconv"
+	"strings"
+	"unicode/utf8"
+)
+
+// A class is a family of types whose equal values print equally.
+type class uint8
+
+// The classes, from the least selective as a rule.
+const (
+	noClass class = iota
+	boolClass
+	enumClass
+	textClass
+	uuidClass
+	intClass
+)
+
+// builtinClasses holds the classes of built-in types, by OID and by name.
+var (
+	builtinClasses = map[uint32]class{
+		16: boolClass, 20: intClass, 21: intClass, 23: intClass, 25: textClass, 1043: textClass, 2950: uuidClass,
+	}
+	arrayClasses = map[uint32]class{
+		1000: boolClass, 1016: intClass, 1005: intClass, 1007: intClass, 1009: textClass, 1015: textClass, 2951: uuidClass,
+	}
+	castClasses = map[string]class{
+		"boolean": boolClass, "bigint": intClass, "smallint": intClass, "integer": intClass,
+		"text": textClass, "character varying": textClass, "uuid": uuidClass,
+	}
+)
+
+// sqlType returns a type that can hold any value of c, or "" for enums.
+func (c class) sqlType() string {
+	return [...]string{boolClass: "pg_catalog.bool", textClass: "pg_catalog.text", uuidClass: "pg_catalog.uuid", intClass: "pg_catalog.int8"}[c]
+}
+
+const space = " \t\n\r\f\v"
+
+// canonical returns how the server prints the value that it reads from text. It
+// reports false for any spelling that it is not sure of.
+func (c class) canonical(text string) (string, bool) {
+	switch c {
+	case intClass:
+		n, err := strconv.ParseInt(strings.Trim(text, space), 10, 64)
+		if err == nil && '1' <= text[0] && text[0] <= '9' && text[len(text)-1] > ' ' {
+			return text, true
+		}
+		return strconv.FormatInt(n, 10), err == nil
+	case uuidClass:
+		if len(text) > 2 && text[0] == '{' && text[len(text)-1] == '}' {
+			text = text[1 : len(text)-1]
+		}
+		h := strings.ToLower(strings.ReplaceAll(text, "-", ""))
+		if len(h) != 32 || strings.Trim(h, "0123456789abcdef") != "" {
+			return "", false
+		}
+		return h[:8] + "-" + h[8:12] + "-" + h[12:16] + "-" + h[16:20] + "-" + h[20:], true
+	case boolClass:
+		switch strings.ToLower(strings.Trim(text, space)) {
+		case "t", "true", "y", "yes", "on", "1":
+			return "t", true
+		case "f", "false", "n", "no", "off", "0":
+			return "f", true
+		}
+		return "", false
+	}
+	return text, utf8.ValidString(text) && !strings.Contains(text, "\x00")
+}
+
+// appendValues appends the canonical value of text, or those of its elements.
+func (c class) appendValues(values []string, text string, array bool) ([]string, bool) {
+	texts, ok := []string{text}, true
+	if array {
+		if texts, ok = elements(text, c == textClass || c == enumClass); !ok {
+			return nil, false
+		}
+	}
+	for _, text := range texts {
+		if text, ok = c.canonical(text); !ok {
+			return nil, false
+		}
+		values = append(values, text)
+	}
+	return values, true
+}
+
+// elements reads an array literal of one dimension. A NULL equals nothing, but
+// with array_nulls off it is a string, so keepNull keeps it as one.
+func elements(text string, keepNull bool) (values []string, ok bool) {
+	if len(text) < 2 || text[0] != '{' || text[len(text)-1] != '}' {
+		return nil, false
+	}
+	rest := text[1 : len(text)-1]
+	for more := rest != ""; more && len(values) <= maxKeys; {
+		var value string
+		if rest = strings.TrimLeft(rest, " "); strings.HasPrefix(rest, `"`) {
+			if value, rest, ok = unquote(rest); !ok {
+				return nil, false
+			}
+			if rest, more = strings.CutPrefix(rest, ","); !more && rest != "" {
+				return nil, false
+			}
+		} else {
+			value, rest, more = strings.Cut(rest, ",")
+			if value = strings.TrimRight(value, " "); value == "" || strings.ContainsAny(value, "{}\"\\\t\n\r\f\v") {
+				return nil, false
+			}
+			if !keepNull && strings.EqualFold(value, "null") {
+				continue
+			}
+		}
+		values = append(values, value)
+	}
+	return values, len(values) <= maxKeys
+}
+
+// unquote reads the quoted array element that starts text.
+func unquote(text string) (value, rest string, ok bool) {
+	var out []byte
+	for i := 1; i < len(text); i++ {
+		if text[i] == '"' {
+			return string(out), text[i+1:], true
+		}
+		if text[i] == '\\' && i+1 < len(text) {
+			i++
+		}
+		out = append(out, text[i])
+	}
+	return "", "", false
+}
+
+// sentText returns the text that lib/pq sends for a non-nil argument of class c.
+func sentText(arg driver.Value, c class, array bool) (string, bool) {
+	switch v := arg.(type) {
+	case string:
+		return v, true
+	case int64:
+		return strconv.FormatInt(v, 10), true
+	case bool:
+		return strconv.FormatBool(v), true
+	case []byte:
+		// Under binary_parameters, the server takes these lengths for a binary value.
+		binary := c == intClass && (len(v) == 2 || len(v) == 4 || len(v) == 8) || c == boolClass && len(v) == 1
+		return string(v), array || !binary
+	case float64:
+		return strconv.FormatFloat(v, 'f', -1, 64), c == intClass
+	}
+	return "", false
+}
