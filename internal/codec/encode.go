@@ -168,7 +168,7 @@ func (e *encoder) time(dst []byte, t time.Time) []byte {
 	if e.inMapKey {
 		// Maps compare times with ==, which sees the location's address.
 		c := NewCursor(AppendTime(nil, t))
-		if c.Time() != t { //nolint:staticcheck // == is what is being tested
+		if c.Time() != t {
 			e.err = errTimeKey
 		}
 	}

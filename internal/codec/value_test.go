@@ -174,11 +174,11 @@ func refusal[T any]() error {
 }
 
 func TestRefusalsNameTheField(t *testing.T) {
-	type item struct{ done func() }
+	type item struct{ Done func() }
 	type order struct{ Items map[int][]*item }
 	type lock sync.Mutex
 	for want, err := range map[string]error{
-		"order.Items[][].done: ": refusal[order](),
+		"order.Items[][].Done: ": refusal[order](),
 		".C: ":                   refusal[struct{ C chan int }](),
 		".P: ":                   refusal[struct{ P unsafe.Pointer }](),
 		".mu: ":                  refusal[struct{ mu *sync.RWMutex }](),

@@ -45,7 +45,9 @@ func NewReader(data []byte) (*Reader, error) {
 	for i := range r.names {
 		r.names[i] = c.Text()
 	}
-	r.rawTypes = c.Bytes()
+	if r.rawTypes = c.Bytes(); n == 0 && len(r.rawTypes) > 0 {
+		c.Fail(codec.ErrCorrupt)
+	}
 	if err := c.Err(); err != nil {
 		return nil, err
 	}

@@ -222,6 +222,7 @@ func FuzzReader(f *testing.F) {
 	f.Add(build(f, 10, values()[12:]))
 	f.Add(build(f, 11, values()[:11], values()[:11]))
 	f.Add(build(f, 0, nil))
+	f.Add([]byte{version, 0, 1, rowMarker}) // types for no columns
 	f.Fuzz(func(t *testing.T, data []byte) {
 		checked := Check(data)
 		if _, read := readAll(data); (checked == nil) != (read == nil) {
