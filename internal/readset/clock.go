@@ -180,7 +180,8 @@ func (j *judge) mayBeText(ts sqltext.Tokens, depth int) bool {
 	anyOf := func(exprs []sqltext.Tokens) bool {
 		return len(exprs) == 0 || slices.ContainsFunc(exprs, func(e sqltext.Tokens) bool { return j.mayBeText(e, depth+1) })
 	}
-	if len(ts) == 0 || depth > 16 {
+	const maxDepth, maxSteps = 16, 10_000
+	if j.textSteps++; len(ts) == 0 || depth > maxDepth || j.textSteps > maxSteps {
 		return true
 	}
 	if sub := j.plan.initPlanOf(ts); sub != nil {

@@ -101,8 +101,8 @@ type fetched struct {
 func (x *execution) runCompanion(ctx context.Context, q wire.Querier, fetches []*fetch) error {
 	x.fetched = make([]fetched, len(fetches))
 	query := x.companionQuery(fetches)
-	if query == "" {
-		return nil
+	if query == "" || ctx.Err() != nil {
+		return ctx.Err()
 	}
 	results, err := q.Query(ctx, savepoint+";"+query+";"+release)
 	if err != nil || len(results) != 1 {

@@ -3,6 +3,7 @@ package readset
 import (
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/txcache/txcache/internal/sqltext"
 )
@@ -227,7 +228,8 @@ func (k *keyer) valueOf(t term, c class, at *node) (value, bool) {
 		if !ok {
 			text, ok = only.Text, c == intClass && only.Class == sqltext.Number || c == boolClass && only.IsAny("true", "false")
 		}
-		return value{text: strings.Clone(text), array: t.array}, ok
+		// Decoding the plan replaced any bytes that were not UTF-8.
+		return value{text: strings.Clone(text), array: t.array}, ok && !strings.ContainsRune(text, utf8.RuneError)
 	}
 	// EXISTS gives a boolean that is not its subquery's output.
 	if sub := k.plan.initPlanOf(t.ts); sub != nil && len(sub.output) > 0 && c != boolClass && len(t.casts) == 0 {

@@ -15,6 +15,7 @@ type judge struct {
 	settings    map[string]bool
 	clockParams map[int]bool
 	hiddenScans []*scan // of tables that functions read
+	textSteps   int     // calls of mayBeText
 }
 
 func judgeAll(c *catalog, p *plan) *judge {

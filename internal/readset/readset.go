@@ -113,6 +113,9 @@ func Analyze(ctx context.Context, q wire.Querier, st *sqltext.Statement, track T
 	if !ok || len(ts) == 0 {
 		return &Analysis{Reason: Reason{kindComplex, "the text is too long, too deep or not understood"}, Opaque: true}, nil
 	}
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
 	s := &session{q: q}
 	a, err := analyze(ctx, s, ts, track)
 	if closeErr := s.close(ctx); closeErr != nil {
