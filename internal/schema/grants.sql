@@ -1,0 +1,27 @@
+-- Anyone may poll. Only the owner may write, whatever default privileges say.
+DO $$
+DECLARE
+  statement text;
+BEGIN
+  FOR statement IN
+    SELECT format('REVOKE %s ON %s FROM %s CASCADE', privilege_type, object,
+      CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END)
+    FROM (
+      SELECT 'SCHEMA txcache', nspowner, nspacl, 'USAGE' FROM pg_namespace WHERE nspname = 'txcache'
+      UNION ALL
+      SELECT oid::regclass::text, relowner, relacl, 'SELECT' FROM pg_class
+      WHERE relnamespace = 'txcache'::regnamespace AND relname = ANY ({{.Relations}})
+    ) o (object, owner, acl, allowed), aclexplode(acl)
+    WHERE grantee <> owner AND privilege_type <> allowed
+    UNION ALL
+    SELECT format(CASE WHEN proname IN ('trim', 'changes') OR starts_with(proname, 'track_')
+      THEN 'REVOKE ALL ON FUNCTION %s FROM PUBLIC' ELSE 'GRANT EXECUTE ON FUNCTION %s TO PUBLIC' END, oid::regprocedure)
+    FROM pg_proc WHERE pronamespace = 'txcache'::regnamespace AND proname = ANY ({{.Functions}})
+  LOOP
+    EXECUTE statement;
+  END LOOP;
+  GRANT USAGE ON SCHEMA txcache TO PUBLIC;
+  -- For pg_dump. These tell nothing about any row.
+  GRANT SELECT ON txcache.retention, txcache.ticks, txcache.trimmer TO PUBLIC;
+END
+$$;

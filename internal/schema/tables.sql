@@ -1,0 +1,50 @@
+-- Describes the tables with the given OIDs, or all users' tables.
+WITH RECURSIVE keyable (type, labels) AS (
+  -- The types whose equal values print alike, with a digest of an enum's labels.
+  SELECT oid, (
+    SELECT pg_catalog.hashtext(pg_catalog.json_agg(enumlabel ORDER BY enumsortorder)::pg_catalog.text)
+    FROM pg_catalog.pg_enum WHERE enumtypid = t.oid)
+  FROM pg_catalog.pg_type t
+  WHERE typtype = 'e' OR oid = ANY ('{16,20,21,23,25,1043,2950}') -- bool, integers, text, varchar, uuid
+  UNION ALL
+  SELECT oid, labels FROM pg_catalog.pg_type JOIN keyable ON typbasetype = type WHERE typtype = 'd'
+)
+SELECT pg_catalog.json_build_object(
+  'OID', c.oid::pg_catalog.int8,
+  'Name', pg_catalog.quote_ident(nspname::pg_catalog.text) || '.' || pg_catalog.quote_ident(relname::pg_catalog.text),
+  'Kind', relkind,
+  'HashProbe', CASE WHEN pg_catalog.getdatabaseencoding() = ANY ('{UTF8,SQL_ASCII}')
+    THEN pg_catalog.hashtext('probe=byte order' COLLATE pg_catalog."C") END,
+  'Children', ARRAY(SELECT inhrelid::pg_catalog.int8 FROM pg_catalog.pg_inherits WHERE inhparent = c.oid),
+  'Columns', ARRAY(
+    SELECT pg_catalog.json_build_object('Name', attname, 'Number', attnum, 'Long', attlen < 0,
+      'Keyable', type IS NOT NULL AND NOT EXISTS (
+        SELECT FROM pg_catalog.pg_collation l WHERE l.oid = attcollation AND NOT collisdeterministic),
+      'Labels', labels)
+    FROM pg_catalog.pg_attribute LEFT JOIN keyable ON type = atttypid
+    WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND attgenerated <> 'v' ORDER BY attnum),
+{{- if .Full}}
+  'Parents', ARRAY(SELECT inhparent::pg_catalog.int8 FROM pg_catalog.pg_inherits WHERE inhrelid = c.oid),
+  'Indexes', ARRAY(
+    SELECT pg_catalog.json_build_object('Unique', indisunique, 'Columns', (indkey::pg_catalog.int2[])[0:indnkeyatts - 1])
+    FROM pg_catalog.pg_index WHERE indrelid = c.oid AND indisvalid),
+  'Extension', EXISTS (
+    SELECT FROM pg_catalog.pg_depend WHERE classid = c.tableoid AND objid = c.oid AND deptype = 'e'),
+  'Owned', pg_catalog.pg_has_role(coalesce(
+    (SELECT h.nspowner FROM pg_catalog.pg_namespace h WHERE h.nspname = 'txcache'),
+    (SELECT r.oid FROM pg_catalog.pg_roles r WHERE rolname = current_user)), relowner, 'USAGE'),
+{{- end}}
+  'Triggers', ARRAY(
+    SELECT pg_catalog.json_build_object('Name', tgname, 'Type', tgtype, 'Enabled', tgenabled, 'Function', proname,
+      'Ours', h.nspname = 'txcache' AND pg_catalog.starts_with(proname::pg_catalog.text, 'track_'),
+      'Filtered', tgqual IS NOT NULL OR pg_catalog.cardinality(tgattr::pg_catalog.int2[]) > 0,
+      'Argument', CASE WHEN tgnargs = 1 THEN pg_catalog.convert_from(
+        pg_catalog.substr(tgargs, 1, pg_catalog.length(tgargs) - 1), pg_catalog.getdatabaseencoding()) END)
+    FROM pg_catalog.pg_trigger JOIN pg_catalog.pg_proc p ON p.oid = tgfoid
+      JOIN pg_catalog.pg_namespace h ON h.oid = pronamespace
+    WHERE tgrelid = c.oid AND NOT tgisinternal))
+FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = relnamespace
+WHERE relkind = ANY ('{r,p,f}') AND relpersistence <> 't' AND c.oid >= '16384'
+  AND nspname <> ALL ('{txcache,information_schema,pg_catalog}')
+  {{with .OIDs}}AND c.oid = ANY ({{.}}){{end}}
+ORDER BY nspname, relname
