@@ -1,0 +1,117 @@
+//go:build txcache_api
+
+package main
+
+import (
+	"cmp"
+	"context"
+	"database/sql"
+	"database/sql/driver"
+	"errors"
+	"fmt"
+	"maps"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/lib/pq"
+
+	_ "github.com/txcache/txcache" // the driver
+	"github.com/txcache/txcache/internal/wire"
+)
+
+// connectTimeout applies where the DSN has no connect_timeout.
+const connectTimeout = 10 * time.Second
+
+// A database is one database, open both ways.
+type database struct {
+	cached *sql.DB // through txcache
+	plain  *sql.DB // through lib/pq, for looking on without taking pins
+	wal    bool    // the DSN chooses the WAL feed
+}
+
+// connect checks dsn, and that its server answers.
+func connect(ctx context.Context, dsn string) (*database, error) {
+	cfg, err := pq.NewConfig(dsn)
+	if err != nil {
+		return nil, badDSN(err)
+	}
+	d := &database{wal: cfg.Runtime["txcache_feed"] == "wal"}
+	maps.DeleteFunc(cfg.Runtime, func(key, _ string) bool { return strings.HasPrefix(key, "txcache_") })
+	cfg.ConnectTimeout = cmp.Or(cfg.ConnectTimeout, connectTimeout)
+	connector, err := pq.NewConnectorConfig(cfg)
+	if err != nil {
+		return nil, badDSN(err)
+	}
+	if d.cached, err = sql.Open("txcache", dsn); err != nil {
+		return nil, badDSN(err)
+	}
+	d.plain = sql.OpenDB(connector)
+	if _, err := await(ctx, func() (struct{}, error) { return struct{}{}, d.plain.PingContext(ctx) }); err != nil {
+		d.close()
+		return nil, fmt.Errorf("cannot connect: %w; check -dsn or the PG* variables", err)
+	}
+	return d, nil
+}
+
+// badDSN leaves out the parts of a parser's error that may quote a password.
+func badDSN(err error) error {
+	if _, ok := errors.AsType[*url.Error](err); ok {
+		return usagef("-dsn is not a valid URL; check its port, and percent-encode any punctuation in its password")
+	}
+	if strings.HasPrefix(err.Error(), `missing "="`) {
+		return usagef(`-dsn is neither a postgres:// URL nor key=value pairs, such as "host=db dbname=shop"`)
+	}
+	return usagef("%s", oneLine(err))
+}
+
+func (d *database) close() {
+	d.cached.Close()
+	d.plain.Close()
+}
+
+// Query implements [wire.Querier].
+func (d *database) Query(ctx context.Context, script string) ([]wire.Result, error) {
+	return await(ctx, func() (results []wire.Result, err error) {
+		conn, err := d.plain.Conn(ctx)
+		if err != nil {
+			return nil, err
+		}
+		defer conn.Close()
+		err = conn.Raw(func(raw any) error {
+			results, err = wire.Conn{QueryerContext: raw.(driver.QueryerContext)}.Query(ctx, script)
+			return err
+		})
+		return results, err
+	})
+}
+
+// await returns when fn does or ctx ends. lib/pq alone would go on waiting for a
+// server that hangs.
+func await[T any](ctx context.Context, fn func() (T, error)) (zero T, err error) {
+	var value T
+	done := make(chan error, 1)
+	go func() {
+		var err error
+		value, err = fn()
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return value, err
+	case <-ctx.Done():
+		return zero, context.Cause(ctx)
+	}
+}
+
+// connected makes an action of one that needs the database.
+func connected(act func(context.Context, invocation, *database) error) action {
+	return func(ctx context.Context, in invocation) error {
+		d, err := connect(ctx, in.dsn)
+		if err != nil {
+			return err
+		}
+		defer d.close()
+		return act(ctx, in, d)
+	}
+}

@@ -1,0 +1,59 @@
+//go:build txcache_api
+
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/txcache/txcache/internal/demo"
+	"github.com/txcache/txcache/internal/pgserver"
+)
+
+var demoCommand = command{
+	name:    "demo",
+	summary: "compare plain lib/pq, a TTL cache and txcache",
+	about: `Sums a bank's accounts through plain lib/pq, a TTL cache and txcache while
+another client moves money, and prints each one's throughput, hit rate and
+wrong totals. It removes all that it adds, on Ctrl-C too.`,
+	example:  "txcache demo",
+	dsnUsage: "connection `string` of a database to use, in a scratch schema (default: a throwaway server)",
+	setup: func(flags *flag.FlagSet) action {
+		round := flags.Duration("round", 3*time.Second, "how long each of the four rounds lasts")
+		return func(ctx context.Context, in invocation) error { return runDemo(ctx, in, *round) }
+	},
+}
+
+func runDemo(ctx context.Context, in invocation, round time.Duration) (err error) {
+	if round <= 0 {
+		return usagef("-round must be positive, such as 3s")
+	}
+	// Left alone, a closed pipe would end the process before it had cleaned up.
+	pipe := make(chan os.Signal, 1)
+	signal.Notify(pipe, syscall.SIGPIPE)
+	defer signal.Stop(pipe)
+
+	if in.dsn == "" {
+		pgserver.ForgetEnv()
+		progress := func(message string) { fmt.Fprintln(in.stderr, message) }
+		progress("Starting a throwaway PostgreSQL on 127.0.0.1...")
+		server, startErr := pgserver.Start(ctx, pgserver.Options{Progress: progress})
+		if startErr != nil {
+			return startErr
+		}
+		defer func() { err = errors.Join(err, server.Close()) }()
+		in.dsn = server.DSN("postgres")
+	}
+	return connected(func(ctx context.Context, in invocation, d *database) error {
+		if d.wal {
+			return usagef("the demo uses the trigger feed; leave txcache_feed out of -dsn")
+		}
+		return demo.Run(ctx, demo.Config{DSN: in.dsn, Plain: d.plain, Catalog: d, Round: round, Out: in.stdout})
+	})(ctx, in)
+}

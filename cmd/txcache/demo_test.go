@@ -1,0 +1,73 @@
+//go:build txcache_api
+
+package main
+
+import (
+	"regexp"
+	"strconv"
+	"testing"
+
+	"github.com/google/go-cmp/cmp"
+
+	"github.com/txcache/txcache/internal/pgtest"
+)
+
+// figures returns one contestant's hit rate and wrong totals.
+func (j *job) figures(name string) (hitRate float64, wrong int) {
+	j.t.Helper()
+	row := regexp.MustCompile(`(?m)^` + regexp.QuoteMeta(name) + ` +\d+ +([\d.]+)% .* (\d+) of \d+$`).FindStringSubmatch(j.stdout.String())
+	if row == nil {
+		j.t.Fatalf("no figures for %s:\n%s", name, &j.stdout)
+	}
+	hitRate, _ = strconv.ParseFloat(row[1], 64)
+	wrong, _ = strconv.Atoi(row[2])
+	return hitRate, wrong
+}
+
+func TestDemoOnAThrowawayServer(t *testing.T) {
+	j := start(t, "", "demo", "-round", "1500ms").exits(0)
+	if hitRate, wrong := j.figures("plain lib/pq"); hitRate != 0 || wrong != 0 {
+		t.Errorf("lib/pq hit or was wrong:\n%s", &j.stdout)
+	}
+	if _, wrong := j.figures("TTL cache (1s)"); wrong == 0 {
+		t.Errorf("the demo did not catch the TTL cache:\n%s", &j.stdout)
+	}
+	for _, name := range []string{"txcache", "txcache after Install"} {
+		if hitRate, wrong := j.figures(name); hitRate == 0 || wrong != 0 {
+			t.Errorf("%s never hit or was wrong:\n%s", name, &j.stdout)
+		}
+	}
+}
+
+func TestDemoLeavesTheDatabaseAsItWas(t *testing.T) {
+	s := newShop(t)
+	for _, installed := range []bool{false, true} {
+		if installed {
+			s.start("install", "users").exits(0)
+		}
+		before := s.objects()
+		s.start("demo", "-round", "1ms").exits(0).figures("txcache after Install")
+		j := s.start("demo", "-round", "300ms")
+		j.prints("txcache after Install")
+		j.interrupt()
+		j.exits(exitInterrupted)
+		if diff := cmp.Diff(before, s.objects()); diff != "" {
+			t.Errorf("with installed=%v, the demo changed:\n%s", installed, diff)
+		}
+	}
+}
+
+func TestDemoWithFewRights(t *testing.T) {
+	s := newShop(t)
+	s.start("install").exits(0)
+	role := pgtest.Role(t, s.dsn, "")
+	args := []string{"demo", "-round", "1ms", "-dsn", s.dsn + " user=" + role}
+	start(t, "", args...).exits(exitFailure, "CREATE on the database")
+
+	s.exec("DO $$ BEGIN EXECUTE format('GRANT CREATE ON DATABASE %I TO " + role + "', current_database()); END $$")
+	before := s.objects()
+	start(t, "", args...).exits(0, "is left out").figures("txcache")
+	if diff := cmp.Diff(before, s.objects()); diff != "" {
+		t.Errorf("the demo changed:\n%s", diff)
+	}
+}
