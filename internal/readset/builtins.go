@@ -20,8 +20,8 @@ var harmless = setOf(`
 	to_tsvector to_tsquery plainto_tsquery phraseto_tsquery websearch_to_tsquery ts_headline
 	json_to_tsvector jsonb_to_tsvector get_current_ts_config
 	xml xml_is_well_formed enum_first enum_last enum_range
-	current_database current_schema current_schemas current_user session_user current_setting
-	pg_size_pretty pg_size_bytes pg_typeof`)
+	current_database current_user session_user current_setting
+	pg_size_pretty pg_size_bytes`)
 
 // clockFunctions and clockKeywords read the time.
 var (

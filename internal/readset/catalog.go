@@ -264,7 +264,7 @@ func (c *catalog) followSource(s *source) {
 		for _, n := range s.fieldNames {
 			for _, f := range c.functionShelf.find(c.schemasFor(s, n), n.name) {
 				if f.TakesRow {
-					s.functions = append(s.functions, f)
+					s.functions, s.passesRow = append(s.functions, f), true
 				}
 			}
 		}

@@ -178,10 +178,12 @@ func (j *judge) judgeSource(s *source) {
 		word := t.Name()
 		reserved := s.isKeyword(i) && !ts.At(i-1).Is("as")
 		switch {
+		case t.HasPlainBackslash() && (s.origin == inStatement || s.origin == inBody):
+			j.settings[conformingStrings] = true
 		case word == "":
 		case reserved && clockKeywords[word]:
 			j.refuse(kindClock, word)
-		case reserved && word == "system_user":
+		case reserved && (word == "system_user" || word == "current_schema"):
 			j.refuse(kindUnproved, word)
 		case word == "current_setting":
 			j.judgeSetting(s, i)

@@ -286,14 +286,13 @@ func (k *keyer) newTableRead(s *scan, r *relation) tableRead {
 }
 
 // addColumns adds what s reads of member to t, the read of r. A write that names
-// an ancestor r is reported by r's columns alone.
+// an ancestor r reports a column that r lacks as AnyColumn.
 func (t *tableRead) addColumns(s *scan, member, r *relation, tracking tag.Tracking, lineage []*relation) {
 	for _, col := range member.Columns {
 		if !s.reads(col.Name) && (r == member || !partitionsBy(lineage, col.Name)) {
 			continue
 		}
-		t.untracked = t.untracked || r.column(col.Name) == nil
-		if i := slices.Index(tracking.Columns, col.Name); i >= 0 {
+		if i := slices.Index(tracking.Columns, col.Name); i >= 0 && r.column(col.Name) != nil {
 			t.mask |= tag.Column(i)
 		} else {
 			t.mask |= tag.AnyColumn
@@ -302,7 +301,7 @@ func (t *tableRead) addColumns(s *scan, member, r *relation, tracking tag.Tracki
 			t.columns = append(t.columns, col.Name)
 		}
 	}
-	if s.allColumns || len(t.columns) == len(r.Columns) {
+	if s.allColumns || !slices.ContainsFunc(r.Columns, func(c column) bool { return !slices.Contains(t.columns, c.Name) }) {
 		t.mask = tag.AllColumns
 	}
 }

@@ -13,8 +13,8 @@
 //	source.go    what a piece of SQL text names
 //	catalog.go   the objects so named, and those they name in turn
 //	judge.go     whether those can be cached; clock.go, for 'now' and the like
-//	plan.go      the scans of the plan and their columns
-//	expr.go      the equalities in a plan's conditions
+//	plan.go      the plan's nodes; scan.go, its tables and their columns
+//	expr.go      the equalities in a plan's expressions; conditions.go, for each scan
 //	keys.go      the keys that those equalities give each scan
 //	read.go      the tags of one execution; companion.go fetches join keys
 package readset
@@ -92,8 +92,8 @@ type Analysis struct {
 	Functions []uint32
 	// Types holds the user-defined enums and domains that it may use.
 	Types []uint32
-	// Settings holds the lower-case names that it may pass to current_setting.
-	// The result depends on their values.
+	// Settings holds the lower-case names that it may pass to current_setting, or
+	// that change how its text is read. The result depends on their values.
 	Settings []string
 	// Lock locks all Relations. It is empty unless those are plain tables on which
 	// the role has SELECT, and there are no Functions or Types.
@@ -159,7 +159,7 @@ func analyze(ctx context.Context, s *session, ts sqltext.Tokens, track Tracker) 
 	if !s.unicode && statement.foreignWord {
 		return nil, refusal{Reason: Reason{kindComplex, "an unquoted name is not ASCII, and the database is not UTF-8"}}
 	}
-	p, err := s.explain(ctx, ts)
+	p, err := s.plan(ctx, ts)
 	if err != nil {
 		return nil, err
 	}

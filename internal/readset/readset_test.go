@@ -205,6 +205,39 @@ func TestFailedCompanionWidens(t *testing.T) {
 	}
 }
 
+// An analysis is shared with sessions that read backslashes in the old way.
+func TestCompanionQuotesForAnySession(t *testing.T) {
+	c, _ := loadSchema(t)
+	c.run(`UPDATE users SET email = 'a\''\' WHERE id = 10`)
+	c.begin()
+	a, st := c.analyze("SELECT r.name FROM users u JOIN regions r ON r.id = u.region WHERE u.email = ANY ($1)")
+	c.run("SET LOCAL standard_conforming_strings = off")
+	for _, array := range []string{`{"a\\'\\"}`, `{"a\\'\\",b}`} {
+		if got := c.read(a, st, array).Tags[0]; got.Key != key("id", "1") {
+			t.Errorf("%s gave %v", array, got)
+		}
+	}
+}
+
+// The judge looks at the built-in functions that a statement names, but believes
+// built-in operators and casts. Those that are not immutable must be known to use
+// only the time zone, locale and text search settings, or types that it refuses.
+func TestBuiltinOperatorsAndCastsAreHarmless(t *testing.T) {
+	c := connect(t, pgtest.DSN(t))
+	const known = `^((date|timestamp|timestamptz|interval)_(eq|ne|lt|le|gt|ge|pl|mi)_\w+|ts_match_t[tq]|anytextcat|textanycat|` +
+		`date|time|timetz|timestamp|timestamptz|money|numeric|xml|regclass)$`
+	names := c.run(`SELECT DISTINCT proname, proname ~ '` + known + `' FROM pg_proc WHERE provolatile <> 'i'
+		AND oid IN (SELECT oprcode FROM pg_operator UNION SELECT castfunc FROM pg_cast)`)[0]
+	if len(names) == 0 {
+		t.Fatal("the server lists none")
+	}
+	for _, row := range names {
+		if row[1] != "true" {
+			t.Errorf("%s is not immutable", row[0])
+		}
+	}
+}
+
 func TestSchemaNewerThanSnapshotIsTransient(t *testing.T) {
 	c, dsn := loadSchema(t)
 	c.begin()

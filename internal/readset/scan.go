@@ -31,16 +31,14 @@ func (s *scan) reads(column string) bool { return s.allColumns || s.columns[colu
 // resolve finds the plan's scans and the columns that they read.
 func (p *plan) resolve(c *catalog) error {
 	p.scanNamed = map[string]*scan{}
-	// Without a set operation, only inheritance makes an Append.
 	setOp := c.any(func(s *source) bool { return s.setOp })
 	for _, n := range p.nodes {
 		inputs := n.inputs()
-		isTable := func(n *node) bool { return n.relation != (name{}) && n.kind != "ModifyTable" }
 		switch {
 		case n.scan != nil:
 			continue
-		case n.kind == "Append" && !setOp && len(inputs) > 0 && !slices.ContainsFunc(inputs, func(n *node) bool { return !isTable(n) }):
-		case isTable(n):
+		case n.appendsTables() && (!setOp || c.arePartitions(inputs)): // else only inheritance makes an Append
+		case n.isTable():
 			inputs = []*node{n}
 		default:
 			continue
@@ -52,6 +50,45 @@ func (p *plan) resolve(c *catalog) error {
 	p.nameParents()
 	p.findColumns(c)
 	return nil
+}
+
+func (n *node) isTable() bool { return n.relation != (name{}) && n.kind != "ModifyTable" }
+
+func (n *node) appendsTables() bool {
+	inputs := n.inputs()
+	return n.kind == "Append" && len(inputs) > 0 && !slices.ContainsFunc(inputs, func(n *node) bool { return !n.isTable() })
+}
+
+// arePartitions reports whether nodes can only be the scans that one use of a
+// partitioned table expands to, and not the branches of a UNION. They must be
+// distinct leaves of it, none named on its own, all with the same filter.
+func (c *catalog) arePartitions(nodes []*node) bool {
+	var members, named []*relation
+	for _, n := range nodes {
+		found := c.relationShelf.find([]string{n.relation.schema}, n.relation.name)
+		if len(found) != 1 || slices.Contains(members, found[0]) || found[0].named || n.filter() != nodes[0].filter() {
+			return false
+		}
+		members = append(members, found[0])
+		for _, r := range c.lineage(found[0]) {
+			if r.named && !slices.Contains(named, r) {
+				named = append(named, r)
+			}
+		}
+	}
+	return len(named) == 1 && named[0].Kind == "p" &&
+		!slices.ContainsFunc(members, func(r *relation) bool { return !slices.Contains(c.lineage(r), named[0]) })
+}
+
+// filter returns the text of n's filter, without n's alias.
+func (n *node) filter() string {
+	var text strings.Builder
+	for _, t := range slices.Concat(n.expressions["Filter"]...) {
+		if t.Name() != n.alias {
+			text.WriteString(t.Text + " ")
+		}
+	}
+	return text.String()
 }
 
 func (p *plan) addScan(c *catalog, top *node, nodes []*node) error {
@@ -113,14 +150,15 @@ func (p *plan) nameParents() {
 		}
 	}
 	for _, s := range p.scans {
-		if s.top != s.nodes[0] {
+		// A child that is a scan of its own has a parent too, which may have the name.
+		if s.top != s.nodes[0] || len(s.members[0].Parents)+len(s.members[0].Children) > 0 && s.top.role == "Member" {
 			stem := numbered.ReplaceAllString(s.nodes[0].alias, "")
 			claims[stem] = append(claims[stem], s)
 		}
 	}
 	const longestUncut = 55
 	for stem, scans := range claims {
-		if len(scans) == 1 && p.nodeNamed[stem] == nil && !numbered.MatchString(stem) && len(stem) < longestUncut {
+		if len(scans) == 1 && scans[0].top != scans[0].nodes[0] && p.nodeNamed[stem] == nil && !numbered.MatchString(stem) && len(stem) < longestUncut {
 			p.scanNamed[stem] = scans[0]
 		}
 	}
@@ -146,8 +184,22 @@ func (p *plan) findColumns(c *catalog) {
 	tests := p.version < 170000 && c.printed.mentions("subplan") &&
 		(c.printed.mentions("hashed") || c.any(func(s *source) bool { return s.comparesSub }))
 	p.hidesExpr = everywhere || tests
+	unnamed := p.hidesExpr && c.any((*source).mayReadUnnamed)
 	for _, s := range p.scans {
-		s.allColumns = s.allColumns || everywhere || tests && !p.inInnermostSubplan(s.top)
+		if everywhere || tests && !p.inInnermostSubplan(s.top) {
+			s.allColumns = s.allColumns || unnamed
+			s.noteMentioned(c)
+		}
+	}
+}
+
+// noteMentioned adds every column whose name is in the statement's sources, for
+// where the plan does not show all that are read.
+func (s *scan) noteMentioned(c *catalog) {
+	for _, col := range s.members[0].Columns {
+		if c.mentions(col.Name) {
+			s.note(col.Name)
+		}
 	}
 }
 

@@ -7,9 +7,12 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/lib/pq"
 
 	"github.com/txcache/txcache/internal/sqltext"
 	"github.com/txcache/txcache/internal/tag"
@@ -20,6 +23,9 @@ const (
 	savepoint = "SAVEPOINT txcache_readset"
 	rollback  = "ROLLBACK TO " + savepoint
 	release   = "RELEASE " + savepoint
+
+	// conformingStrings is the setting that says what a backslash in a literal means.
+	conformingStrings = "standard_conforming_strings"
 
 	// cleanupTimeout bounds the undoing of work that the caller has cancelled.
 	cleanupTimeout = 2 * time.Second
@@ -34,7 +40,8 @@ const (
 
 // plannerSettings ask for the plan that hides least. An index scan would omit
 // the columns of a partial index's predicate, and pruning or exclusion would
-// omit tables on the strength of the NULL arguments that we explain with.
+// omit tables on the strength of the NULL arguments that we explain with. With
+// little memory, fewer subqueries are hashed, which hides their conditions.
 const plannerSettings = `SET LOCAL plan_cache_mode = force_generic_plan;
 SET LOCAL enable_seqscan = on; SET LOCAL enable_nestloop = on; SET LOCAL enable_hashagg = on;
 SET LOCAL enable_indexscan = off; SET LOCAL enable_indexonlyscan = off; SET LOCAL enable_bitmapscan = off;
@@ -43,7 +50,7 @@ SET LOCAL enable_material = off; SET LOCAL enable_memoize = off;
 SET LOCAL enable_partition_pruning = off; SET LOCAL constraint_exclusion = off;
 SET LOCAL enable_partitionwise_join = off; SET LOCAL enable_partitionwise_aggregate = off;
 SET LOCAL max_parallel_workers_per_gather = 0; SET LOCAL jit = off; SET LOCAL quote_all_identifiers = off;
-SET LOCAL client_min_messages = error;`
+SET LOCAL work_mem = 64; SET LOCAL hash_mem_multiplier = 1; SET LOCAL client_min_messages = error;`
 
 // catalogSettings make our own queries mean the same whatever the user has set.
 const catalogSettings = `SET LOCAL search_path = pg_catalog, pg_temp; SET LOCAL quote_all_identifiers = off; SET LOCAL jit = off`
@@ -69,16 +76,21 @@ func (s *session) open(ctx context.Context) error {
 	results, err := s.q.Query(ctx, savepoint+`; SELECT pg_catalog.current_setting('server_version_num'),
 		pg_catalog.array_to_json(pg_catalog.current_schemas(true)),
 		CASE WHEN `+encoding+` OPERATOR(pg_catalog.=) ANY ('{UTF8,SQL_ASCII}'::pg_catalog.name[]) THEN pg_catalog.hashtext(
-			pg_catalog.convert_from('\x`+hex.EncodeToString([]byte("k="+probeValue))+`'::pg_catalog.bytea, `+encoding+`) COLLATE pg_catalog."C") END`)
+			pg_catalog.convert_from(E'\\x`+hex.EncodeToString([]byte("k="+probeValue))+`'::pg_catalog.bytea, `+encoding+`) COLLATE pg_catalog."C") END,
+		pg_catalog.current_setting('`+conformingStrings+`')`)
 	const inFailedTransaction, noTransaction = "25P02", "25P01"
 	s.opened = wire.Code(err) != inFailedTransaction && wire.Code(err) != noTransaction
 	if err != nil {
 		return err
 	}
-	if len(results) != 1 || len(results[0]) != 1 || len(results[0][0]) != 3 {
+	if len(results) != 1 || len(results[0]) != 1 || len(results[0][0]) != 4 {
 		return errReply
 	}
 	row := results[0][0]
+	if row[3] != "on" {
+		// Other sessions share the analysis, and may have it on.
+		return refusal{Reason{kindSetting, conformingStrings + " is off"}, true}
+	}
 	hash, err := strconv.ParseInt(row[2], 10, 32)
 	s.unicode = err == nil
 	s.hashAgrees = s.unicode && tag.KeyFromHash(int32(hash)) == tag.KeyOf([]string{"k"}, []string{probeValue})
@@ -88,7 +100,35 @@ func (s *session) open(ctx context.Context) error {
 	return json.Unmarshal([]byte(row[1]), &s.path)
 }
 
-// explain returns the generic plan of ts, and leaves catalogSettings in force.
+// plan returns a generic plan of ts, and leaves catalogSettings in force.
+func (s *session) plan(ctx context.Context, ts sqltext.Tokens) (*plan, error) {
+	p, err := s.explain(ctx, ts)
+	if err != nil || !slices.ContainsFunc(p.tokens(), func(t sqltext.Token) bool { return t.Text == "hashed" }) {
+		return p, err
+	}
+	if fenced := fenceExists(ts); len(fenced) > len(ts) {
+		return s.explain(ctx, fenced)
+	}
+	return p, nil
+}
+
+// fenceExists rewrites EXISTS (q) as EXISTS (SELECT FROM (q) txcache_fence OFFSET 0).
+// The planner then keeps q correlated, rather than hash all rows of its tables.
+func fenceExists(ts sqltext.Tokens) (fenced sqltext.Tokens) {
+	fence, _ := sqltext.Scan("(SELECT FROM txcache_fence OFFSET 0)")
+	before, after := fence[:3], fence[3:]
+	ends := map[int]bool{}
+	for i, t := range ts {
+		if t.Is("(") && ts.At(i-1).Is("exists") && !ts.At(i-2).Is(".") && ts.At(i+1).IsAny("select", "with", "(") {
+			fenced, ends[ts.Close(i)] = append(fenced, before...), true
+		}
+		if fenced = append(fenced, t); ends[i] {
+			fenced = append(fenced, after...)
+		}
+	}
+	return fenced
+}
+
 func (s *session) explain(ctx context.Context, ts sqltext.Tokens) (*plan, error) {
 	var text strings.Builder
 	params := paramOffset
@@ -100,7 +140,7 @@ func (s *session) explain(ctx context.Context, ts sqltext.Tokens) (*plan, error)
 		text.WriteString(" " + t.Text)
 	}
 	s.prepared = fmt.Sprintf("txcache_%016x", rand.Uint64())
-	results, err := s.q.Query(ctx, plannerSettings+
+	results, err := s.q.Query(ctx, rollback+"; "+plannerSettings+
 		" PREPARE "+s.prepared+" (int"+strings.Repeat(",int", paramOffset-1)+") AS"+text.String()+
 		"; EXPLAIN (VERBOSE, COSTS OFF, FORMAT JSON) EXECUTE "+s.prepared+" (NULL"+strings.Repeat(",NULL", params-1)+"); "+
 		rollback+"; "+catalogSettings+
@@ -157,27 +197,26 @@ func cleanUp(ctx context.Context, q wire.Querier, script string) ([]wire.Result,
 	return results, err
 }
 
-func quoteName(name string) string    { return `"` + strings.ReplaceAll(name, `"`, `""`) + `"` }
-func quoteLiteral(text string) string { return "'" + strings.ReplaceAll(text, "'", "''") + "'" }
+func quoteName(name string) string { return `"` + strings.ReplaceAll(name, `"`, `""`) + `"` }
+
+// quoteLiteral gives the same value whatever standard_conforming_strings is.
+func quoteLiteral(text string) string { return pq.QuoteLiteral(text) }
 
 // quoteArray returns a quoted array literal of texts.
 func quoteArray(texts []string) string {
-	out := []byte("'{")
+	out := []byte("{")
 	for i, text := range texts {
 		if i > 0 {
 			out = append(out, ',')
 		}
 		out = append(out, '"')
 		for _, c := range []byte(text) {
-			switch c {
-			case '"', '\\':
+			if c == '"' || c == '\\' {
 				out = append(out, '\\')
-			case '\'':
-				out = append(out, '\'')
 			}
 			out = append(out, c)
 		}
 		out = append(out, '"')
 	}
-	return string(append(out, "}'"...))
+	return quoteLiteral(string(append(out, '}')))
 }

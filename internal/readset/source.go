@@ -44,6 +44,7 @@ type source struct {
 	// What the names resolved to, once the catalog is loaded.
 	relations []*relation
 	functions []*function
+	passesRow bool // x.f may call one of those on a whole row
 }
 
 func newSource(ts sqltext.Tokens, from origin) *source {
