@@ -39,11 +39,13 @@ type table struct {
 }
 
 type column struct {
-	Name    string
-	Number  int
-	Long    bool  // its values may be stored out of line
-	Keyable bool  // its equal values print alike
-	Labels  int32 // a digest of them, if it is an enum
+	Name       string
+	Number     int
+	Type       uint32
+	Collatable bool
+	Long       bool  // its values may be stored out of line
+	Keyable    bool  // its equal values print alike
+	Labels     int32 // a digest of them, if it is an enum
 }
 
 type index struct {

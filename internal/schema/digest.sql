@@ -1,6 +1,5 @@
--- A digest of each relation's definition. It takes pg_class by content, so that
--- TRUNCATE and VACUUM FULL leave it alone, and the other catalogs by row version,
--- so that a trigger that was disabled for a while shows.
+-- A digest of each relation's definition. It takes the catalogs by row version and
+-- not by content, so that a trigger or a policy that was off for a while shows.
 CREATE OR REPLACE FUNCTION txcache.relation_digests(rels oid[]) RETURNS TABLE (rel oid, digest int8)
 LANGUAGE plpgsql STABLE
 SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan SET jit = off SET enable_seqscan = off
@@ -10,8 +9,7 @@ BEGIN
   RETURN QUERY
   SELECT w, coalesce((
     SELECT hash_record_extended(ROW(
-      c.oid, relname, relnamespace, relowner, relacl, relrowsecurity, relforcerowsecurity,
-      reloptions, relkind, relpersistence, relnatts,
+      c.oid, c.xmin,
       ARRAY(SELECT xmin FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 ORDER BY attnum),
       ARRAY(SELECT xmin FROM pg_trigger WHERE tgrelid = c.oid ORDER BY tgname),
       -- A flag that is off proves that there is no row, or none that has an effect.
@@ -21,7 +19,6 @@ BEGIN
       CASE WHEN relhassubclass THEN
         (SELECT bit_xor(hash_record_extended(ROW(inhrelid, xmin), 0)) FROM pg_inherits WHERE inhparent = c.oid) END,
       ARRAY(SELECT xmin FROM pg_inherits WHERE inhrelid = c.oid ORDER BY inhseqno),
-      ARRAY(SELECT xmin FROM pg_constraint WHERE conrelid = c.oid ORDER BY contypid, conname),
       (SELECT bit_xor(hash_record_extended(ROW(indexrelid, xmin), 0)) FROM pg_index WHERE indrelid = c.oid AND indisunique),
       ARRAY(SELECT s.relnamespace FROM pg_class s WHERE s.relname = c.relname AND s.relpersistence <> 't' ORDER BY 1)
     ), 0)
@@ -41,6 +38,14 @@ DECLARE
   objects int8;
   relations int8;
   rels oid[];
+  temporary oid[] := ARRAY(SELECT oid FROM pg_namespace WHERE nspname >= 'pg_t' AND nspname < 'pg_u');
+  -- The types that a statement of their own made. This reads one row for each
+  -- table, where pg_type and pg_class have six.
+  types oid[] := ARRAY(
+    SELECT objid FROM pg_depend
+    WHERE refclassid = 'pg_namespace'::regclass
+      AND refobjid = ANY (ARRAY(SELECT oid FROM pg_namespace WHERE oid <> ALL (temporary) AND nspname <> 'information_schema'))
+      AND classid::int8 = 'pg_type'::regclass::int8);
 BEGIN
   SELECT bit_xor(hash_record_extended(ROW(id, version), 0)) INTO objects FROM (
     SELECT oid, xmin, oid FROM pg_namespace
@@ -48,8 +53,7 @@ BEGIN
     UNION ALL SELECT oid, xmin, oprnamespace FROM pg_operator WHERE oid >= 16384
     UNION ALL SELECT oid, xmin, opcnamespace FROM pg_opclass WHERE oid >= 16384
     UNION ALL SELECT oid, xmin, 0 FROM pg_cast WHERE oid >= 16384
-    UNION ALL SELECT oid, xmin, typnamespace FROM pg_type
-      WHERE oid >= 16384 AND typrelid = 0 AND (typarray <> 0 OR typelem = 0)
+    UNION ALL SELECT oid, xmin, typnamespace FROM pg_type WHERE oid = ANY (types)
     UNION ALL SELECT e.oid, e.xmin, (SELECT typnamespace FROM pg_type t WHERE t.oid = enumtypid) FROM pg_enum e
     UNION ALL SELECT oid, xmin, connamespace FROM pg_constraint WHERE contypid >= 16384
     UNION ALL SELECT oid, xmin, collnamespace FROM pg_collation WHERE oid >= 16384
@@ -58,12 +62,14 @@ BEGIN
     UNION ALL SELECT hashint8(mapcfg::int8 << 24 | maptokentype << 12 | mapseqno)::oid, xmin, 0
       FROM pg_ts_config_map WHERE mapcfg >= 16384
   ) o (id, version, home)
-  WHERE home <> ALL (ARRAY(SELECT oid FROM pg_namespace WHERE starts_with(nspname, 'pg_t')));
+  WHERE home <> ALL (temporary);
 
-  rels := ARRAY(
-    SELECT oid FROM pg_class
-    WHERE oid >= 16384 AND (relkind = 'c' OR every_relation AND relkind IN ('r', 'p', 'v', 'm', 'f', 'S'))
-      AND NOT pg_is_other_temp_schema(relnamespace) AND relnamespace <> pg_my_temp_schema());
+  rels := ARRAY(SELECT typrelid FROM pg_type WHERE oid = ANY (types) AND typrelid <> 0);
+  IF every_relation THEN
+    rels := rels || ARRAY(
+      SELECT oid FROM pg_class
+      WHERE oid >= 16384 AND relkind IN ('r', 'p', 'v', 'm', 'f', 'S') AND relnamespace <> ALL (temporary));
+  END IF;
   IF rels <> '{}' THEN
     SELECT bit_xor(digest) INTO relations FROM txcache.relation_digests(rels);
   END IF;

@@ -9,18 +9,23 @@ BEGIN
     OR to_regclass('txcache.log') IS NULL
   THEN
     RETURN;
-  ELSIF TG_EVENT = 'sql_drop' THEN
-    PERFORM FROM pg_event_trigger_dropped_objects()
-    WHERE (original OR normal) AND NOT is_temporary
-      AND (object_type = 'schema' OR address_names[1] IS NULL OR address_names[1] !~ '^pg_temp(_|$|\.)');
-  ELSE
-    PERFORM FROM pg_event_trigger_ddl_commands() c
-    WHERE schema_name IS DISTINCT FROM 'pg_temp'
-      AND NOT (command_tag = 'CREATE INDEX' AND EXISTS (SELECT FROM pg_index WHERE indexrelid = c.objid AND NOT indisunique));
   END IF;
-  IF NOT FOUND THEN
-    RETURN;
-  END IF;
+  BEGIN
+    IF TG_EVENT = 'sql_drop' THEN
+      PERFORM FROM pg_event_trigger_dropped_objects()
+      WHERE (original OR normal) AND NOT is_temporary
+        AND (object_type = 'schema' OR address_names[1] IS NULL OR address_names[1] !~ '^pg_temp(_|$|\.)');
+    ELSE
+      PERFORM FROM pg_event_trigger_ddl_commands() c
+      WHERE schema_name IS DISTINCT FROM 'pg_temp'
+        AND NOT (command_tag = 'CREATE INDEX' AND EXISTS (SELECT FROM pg_index WHERE indexrelid = c.objid AND NOT indisunique));
+    END IF;
+    IF NOT FOUND AND TG_TAG <> 'DROP OWNED' THEN -- which lists none of the rights that it revokes
+      RETURN;
+    END IF;
+  EXCEPTION WHEN OTHERS THEN
+    NULL; -- a command that the server cannot describe counts as a change
+  END;
   INSERT INTO txcache.log VALUES (pg_current_xact_id(), 0, -1, NULL);
 
   -- PostgreSQL rejects writes that reach a foreign child through a table with

@@ -1,3 +1,8 @@
+{{- define "written" -}}
+(SELECT rel, cols, keys FROM txcache.log WHERE xid >= since AND xid < until
+      UNION ALL SELECT rel, cols, keys FROM txcache.log WHERE xid = ANY (listed)) written
+{{- end -}}
+
 -- Whether the session may see a table's key hashes, from which values can be
 -- guessed: it must be able to read the log, or every row of the table.
 CREATE OR REPLACE FUNCTION txcache.shows_keys(rel oid) RETURNS bool LANGUAGE plpgsql STABLE
@@ -41,20 +46,23 @@ DECLARE
   shared text;
   relations text;
   changes text;
+  answer text;
 BEGIN
   SELECT
     -- A horizon from the future was restored from another cluster, and means nothing here.
     (SELECT r.horizon FROM txcache.retention r WHERE r.horizon <= pg_snapshot_xmax(snap) ORDER BY 1 DESC LIMIT 1),
-    {{.EventsOn}},
+    {{.EventsOn}} AND current_setting('event_triggers', true) IS DISTINCT FROM 'off',
     hash_record_extended(ROW(
       ARRAY(SELECT hash_record_extended(ROW(oid, rolname, rolsuper, rolinherit, rolbypassrls), 0) FROM pg_roles),
       ARRAY(SELECT xmin FROM pg_auth_members),
-      (SELECT hash_record_extended(ROW(datname, datdba, datacl), 0) FROM pg_database WHERE datname = current_database()),
+      (SELECT xmin FROM pg_database WHERE datname = current_database()),
       ARRAY(SELECT xmin FROM pg_event_trigger),
       -- DETACH CONCURRENTLY takes effect before it fires an event trigger.
       ARRAY(SELECT inhrelid FROM pg_inherits WHERE inhdetachpending),
-      ARRAY(SELECT born FROM txcache.retention),
-      pg_relation_filenode('txcache.log')), 0)
+      -- A crash empties the log and removes this row. Until a writer puts it back,
+      -- any checkpoint may be the end of another recovery.
+      coalesce(nullif(ARRAY(SELECT born FROM txcache.retention), '{}')::text, (pg_control_checkpoint()).checkpoint_lsn::text),
+      (SELECT relfilenode FROM pg_class WHERE oid = 'txcache.log'::regclass)), 0)
   INTO horizon, events, shared;
 
   IF NOT events THEN
@@ -74,30 +82,43 @@ BEGIN
       changes := txcache.changes(finished, pg_snapshot_xmax(prev), pg_snapshot_xmax(snap));
     END IF;
   END IF;
-  RETURN concat(lost, '|', events, '|', shared, '|', relations, '|', changes);
+
+  -- A TRUNCATE of the log since the snapshot shows only in its present file.
+  answer := concat(lost, '|', events, '|', shared, '/', pg_relation_filenode('txcache.log'), '|', relations, '|', changes);
+  RAISE SQLSTATE 'TXC00'; -- gives up the locks, which a pin would otherwise keep
+EXCEPTION WHEN SQLSTATE 'TXC00' THEN
+  RETURN answer;
 END
 $$;
 
 -- The last field of poll: the writes of the listed transactions and of those in a range.
 CREATE OR REPLACE FUNCTION txcache.changes(listed xid8[], since xid8, until xid8) RETURNS text
 LANGUAGE plpgsql STABLE
-SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_hashagg = off
+SET search_path = pg_catalog, pg_temp SET enable_seqscan = off
 AS $$
+DECLARE
+  t record;
+  keyed oid[];
+  answer text;
 BEGIN
-  RETURN array_to_string(ARRAY(
-    SELECT CASE WHEN bool_or(keyed) AND txcache.shows_keys(rel)
-      THEN concat(rel, ':', coalesce(bit_or(cols) FILTER (WHERE NOT keyed), 0), ': ',
-        string_agg(concat(rel, ':', cols, ':', array_to_string(keys, ',')), ' ') FILTER (WHERE keyed))
-      ELSE concat(rel, ':', bit_or(cols), ':') END
-    FROM (
-      SELECT *, keys IS NOT NULL AND sum(cardinality(keys)) OVER (PARTITION BY rel) <= {{.MaxPollKeys}} AS keyed
-      FROM (
-        SELECT rel, cols, keys FROM txcache.log WHERE xid >= since AND xid < until
-        UNION
-        SELECT rel, cols, keys FROM txcache.log WHERE xid = ANY (listed)
-      ) written
-    ) capped
-    GROUP BY rel), ' ');
+  FOR t IN
+    SELECT rel, bit_or(cols) AS cols, bit_or(cols) FILTER (WHERE keys IS NULL) AS keyless, sum(cardinality(keys)) AS keys
+    FROM {{template "written"}} GROUP BY rel
+  LOOP
+    IF t.keys <= {{.MaxPollKeys}} THEN
+      IF txcache.shows_keys(t.rel) THEN
+        keyed := keyed || t.rel;
+        t.cols := coalesce(t.keyless, 0);
+      END IF;
+    END IF;
+    answer := concat(answer, t.rel, ':', t.cols, ': ');
+  END LOOP;
+  IF keyed IS NULL THEN
+    RETURN answer;
+  END IF;
+  RETURN answer || (
+    SELECT string_agg(concat(rel, ':', cols, ':', array_to_string(keys, ',')), ' ')
+    FROM {{template "written"}} WHERE rel = ANY (keyed) AND keys IS NOT NULL);
 END
 $$;
 

@@ -29,12 +29,12 @@ const Format = 1
 // is 1 for installing and 2 for trimming.
 const lockClass = 0x74786361
 
-// maxPollKeys is the most keys that one poll reports for one table.
-const maxPollKeys = 4096
+// maxPollKeys is the most keys that one poll reports for one table, repeats included.
+const maxPollKeys = 16384
 
-// trimDue is true about once in 101 times. Unlike random(), the clock has no
-// state that the writer could miss.
-const trimDue = `date_part('microseconds', clock_timestamp())::int4 % 101 = 0`
+// trimDue is true about once in 85 times, by the last byte of the clock. Unlike
+// random(), the clock has no state that the writer could miss.
+const trimDue = `get_byte(timestamptz_send(clock_timestamp()), 7) < 3`
 
 // eventsOn is true if both event triggers fire for every command.
 const eventsOn = `(SELECT pg_catalog.count(*) = 2 FROM pg_catalog.pg_event_trigger

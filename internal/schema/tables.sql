@@ -17,7 +17,8 @@ SELECT pg_catalog.json_build_object(
     THEN pg_catalog.hashtext('probe=byte order' COLLATE pg_catalog."C") END,
   'Children', ARRAY(SELECT inhrelid::pg_catalog.int8 FROM pg_catalog.pg_inherits WHERE inhparent = c.oid),
   'Columns', ARRAY(
-    SELECT pg_catalog.json_build_object('Name', attname, 'Number', attnum, 'Long', attlen < 0,
+    SELECT pg_catalog.json_build_object('Name', attname, 'Number', attnum, 'Type', atttypid::pg_catalog.int8,
+      'Collatable', attcollation <> 0, 'Long', attlen < 0,
       'Keyable', type IS NOT NULL AND NOT EXISTS (
         SELECT FROM pg_catalog.pg_collation l WHERE l.oid = attcollation AND NOT collisdeterministic),
       'Labels', labels)

@@ -6,100 +6,119 @@ The body of a table's trigger function. It must outlive any change to the table:
  2. A column of a transition table is never qualified. Were it dropped, t.name
     would call the function name(t) with the definer's rights.
  3. Values meet only record_image_eq, pg_column_size and concat, which take any
-    type and run no cast or operator that a user could define.
+    type and run no cast or operator that a user could define; or else = in a
+    query that does not parse once their type has changed.
+
+Every query and expression is set up anew in each transaction, which is most of
+the cost of a small write. So the path for one row has as few as it can.
 */ -}}
 
 {{- define "rows"}}
-    PERFORM FROM {{.Rows}} LIMIT {{.Limits.KeyRows}} + 1;
-    GET DIAGNOSTICS total = ROW_COUNT;
-    IF total = 0 THEN
+  {{- if .Keys}}
+    BEGIN
+      keys := ARRAY(SELECT ARRAY[{{.Hashes ""}}] FROM {{.Rows}} LIMIT {{.Limits.KeyRows}} + 1);
+      total := array_length(keys, 1);
+    EXCEPTION WHEN OTHERS THEN
+      total := 1;
+    END;
+    IF total IS NULL THEN
       RETURN NULL;
-    {{- if .Keys}}
-    ELSIF total <= {{.Limits.KeyRows}} THEN
-      BEGIN
-        IF total = 1 THEN
-          SELECT ARRAY[{{.Hashes ""}}] INTO keys FROM {{.Rows}};
-        ELSE
-          keys := ARRAY(SELECT DISTINCT unnest(ARRAY[{{.Hashes ""}}]) FROM {{.Rows}});
-        END IF;
-      EXCEPTION WHEN OTHERS THEN
+    ELSIF total > 1 THEN
+      keys := ARRAY(SELECT DISTINCT unnest(keys));
+      IF total > {{.Limits.KeyRows}} OR cardinality(keys) > {{.Limits.Keys}} THEN
         keys := NULL;
-      END;
-    {{- end}}
+      END IF;
     END IF;
+  {{- else}}
+    PERFORM FROM {{.Rows}} LIMIT 1;
+    IF NOT FOUND THEN
+      RETURN NULL;
+    END IF;
+  {{- end}}
+{{- end}}
+
+{{- define "pair" -}}
+(SELECT {{.Names}} FROM txcache_old) o ({{.Paired.Names}}),
+          (SELECT {{.Names}} FROM txcache_new) n ({{.Paired.Names}})
 {{- end}}
 #variable_conflict use_column
 DECLARE
   total int8;
-  cols int8 := -1;
-  keys int4[];
-  was record;
-  now record;
+  cols int8; -- NULL for all
+  keys int4[]; -- NULL for all rows
 BEGIN
-{{- if not .Coarse}}
+{{- if .Columns}}
   IF TG_OP = 'UPDATE' THEN
     -- The two counts differ if a row was lost on its way to another partition.
     PERFORM FROM txcache_old LIMIT {{.Limits.ColumnRows}} + 1;
     GET DIAGNOSTICS total = ROW_COUNT;
-    IF total = 0 THEN
+    IF total = 1 THEN
+      BEGIN
+        SELECT {{.Typed.Changed}}, {{if .Keys}}ARRAY[{{.Paired.Hashes "o."}}]{{else}}NULL::int4[]{{end}}
+        INTO STRICT cols, keys
+        FROM {{template "pair" .}}
+        WHERE true{{.TypeChecks}};
+        IF cols = {{.AnyColumn}} OR cols & {{.KeyColumns}} <> 0 THEN
+          {{- if not .Inherited}}
+          IF cols = {{.AnyColumn}} THEN
+            PERFORM FROM (SELECT ROW(txcache_old.*) FROM txcache_old) o (image), (SELECT ROW(txcache_new.*) FROM txcache_new) n (image)
+            WHERE record_image_eq(o.image, n.image);
+            IF FOUND THEN
+              RETURN NULL;
+            END IF;
+          END IF;
+          {{- end}}
+          {{- if .Keys}}
+          keys := keys || (SELECT ARRAY[{{.Hashes ""}}] FROM txcache_new);
+          {{- end}}
+        END IF;
+      EXCEPTION WHEN OTHERS THEN
+        cols := NULL;
+        keys := NULL;
+      END;
+    END IF;
+    IF cols IS NOT NULL THEN
+      NULL;
+    ELSIF total = 0 THEN
       PERFORM FROM txcache_new LIMIT 1;
       IF NOT FOUND THEN
         RETURN NULL;
       END IF;
-    ELSIF total = 1 THEN
-      BEGIN
-        SELECT * INTO was FROM txcache_old;
-        SELECT * INTO STRICT now FROM txcache_new;
-        cols := {{.Changed "was." "now."}};
-        IF cols <> 0 THEN
-          cols := cols | {{.AnyColumn}};
-        {{- if not .Inherited}}
-        ELSIF record_image_eq(was, now) THEN
-          RETURN NULL;
-        {{- end}}
-        ELSE
-          cols := {{.AnyColumn}};
-        END IF;
-        {{- if .Keys}}
-        keys := ARRAY[{{.Hashes "was."}},
-          {{.Hashes "now."}}];
-        {{- end}}
-        total := 0;
-      EXCEPTION WHEN OTHERS THEN
-        cols := -1; -- the query below is replanned for a retyped column; these expressions are not
-      END;
-    END IF;
-    IF total BETWEEN 1 AND {{.Limits.ColumnRows}} THEN
+    ELSIF total <= {{.Limits.ColumnRows}} THEN
       BEGIN
         {{- with .Size}}
         IF (SELECT sum({{.}}) FROM txcache_old) + (SELECT sum({{.}}) FROM txcache_new) > {{$.Limits.StatementBytes}} THEN
           RAISE program_limit_exceeded;
         END IF;
         {{- end}}
-        -- Any pairing of old and new rows is sound.
+        -- Any pairing of old and new rows is sound. The limit only keeps the
+        -- planner's guess at the join too low for JIT compilation.
         WITH pair AS MATERIALIZED (
           SELECT CASE WHEN o.i IS NULL OR n.i IS NULL THEN -1
             {{- if not .Inherited}}
             WHEN record_image_eq(o.image, n.image) THEN 0
             {{- end}}
-            ELSE {{.AnyColumn}} | {{.Paired.Changed "o." "n."}} END AS changed
+            ELSE {{.Paired.Changed}} END AS changed
             {{- if .Keys}},
             CASE WHEN total <= {{.Limits.KeyRows}} THEN ARRAY[{{.Paired.Hashes "o."}},
               {{.Paired.Hashes "n."}}] END AS hashes
             {{- end}}
-          FROM (SELECT row_number() OVER (), ROW(txcache_old.*){{.Names}} FROM txcache_old) o (i, image{{.Paired.Names}})
-          FULL JOIN (SELECT row_number() OVER (), ROW(txcache_new.*){{.Names}} FROM txcache_new) n (i, image{{.Paired.Names}})
+          FROM (SELECT row_number() OVER (), ROW(txcache_old.*), {{.Names}} FROM txcache_old) o (i, image, {{.Paired.Names}})
+          FULL JOIN (SELECT row_number() OVER (), ROW(txcache_new.*), {{.Names}} FROM txcache_new) n (i, image, {{.Paired.Names}})
             ON o.i = n.i
+          LIMIT {{.Limits.ColumnRows}} + 1
         )
         SELECT bit_or(changed), {{if .Keys -}}
-          nullif(ARRAY(SELECT DISTINCT unnest(hashes) FROM pair WHERE changed <> 0), '{}')
+          CASE WHEN count(*) <= {{.Limits.KeyRows}} THEN ARRAY(SELECT DISTINCT unnest(hashes) FROM pair WHERE changed <> 0) END
           {{- else}}NULL::int4[]{{end}}
         INTO cols, keys FROM pair;
         IF cols = 0 THEN
           RETURN NULL;
+        ELSIF cardinality(keys) > {{.Limits.Keys}} THEN
+          keys := NULL;
         END IF;
       EXCEPTION WHEN OTHERS THEN
-        cols := -1;
+        cols := NULL;
         keys := NULL;
       END;
     END IF;
@@ -108,11 +127,8 @@ BEGIN
   ELSIF TG_OP = 'DELETE' THEN
     {{- template "rows" .From "txcache_old"}}
   END IF;
-  IF total > 1 AND cardinality(keys) > {{.Limits.Keys}} THEN
-    keys := NULL;
-  END IF;
 {{- end}}
-  INSERT INTO txcache.log VALUES (pg_current_xact_id(), TG_RELID, cols, keys);
+  INSERT INTO txcache.log VALUES (pg_current_xact_id(), TG_RELID, coalesce(cols, -1), keys);
   IF {{.TrimDue}} THEN
     PERFORM txcache.trim();
   END IF;

@@ -4,12 +4,9 @@ import (
 	"encoding/json"
 	"fmt"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/lib/pq"
-
-	"github.com/txcache/txcache/internal/tag"
 )
 
 // A trigger is a row of pg_trigger.
@@ -130,98 +127,4 @@ func dollarQuote(label, text string) string {
 		label += "_"
 	}
 	return "$" + label + "$" + text + "$" + label + "$"
-}
-
-// limits bound the work of a trigger for one statement.
-type limits struct {
-	KeyRows        int // with more rows, it logs no keys
-	Keys           int // nor with more keys
-	ColumnRows     int // with more rows, it logs the table tag
-	StatementBytes int // and with more bytes in old and new rows
-	ValueBytes     int // a larger stored value counts as changed, unread
-}
-
-var statementLimits = limits{KeyRows: 500, Keys: 2000, ColumnRows: 10000, StatementBytes: 32 << 20, ValueBytes: 64 << 10}
-
-// bodyData gives track.sql its expressions.
-type bodyData struct {
-	spec
-	table   *table
-	Limits  limits
-	TrimDue string
-	Rows    string // the transition table of an INSERT or DELETE
-	paired  bool
-}
-
-// From sets Rows.
-func (d bodyData) From(rows string) bodyData {
-	d.Rows = rows
-	return d
-}
-
-// Paired makes expressions call the columns c0, c1 and so on, which cannot clash
-// with other names in the query that pairs old and new rows.
-func (d bodyData) Paired() bodyData {
-	d.paired = true
-	return d
-}
-
-func (d bodyData) name(column string) string {
-	if d.paired {
-		return "c" + strconv.Itoa(slices.Index(d.Columns, column))
-	}
-	return pq.QuoteIdentifier(column)
-}
-
-// Names lists the columns, each after a comma.
-func (d bodyData) Names() string {
-	var b strings.Builder
-	for _, column := range d.Columns {
-		b.WriteString(", " + d.name(column))
-	}
-	return b.String()
-}
-
-// Hashes lists the hash of each key of a row, as [tag.KeyOf] defines it.
-func (d bodyData) Hashes(row string) string {
-	var hashes []string
-	for _, key := range d.Keys {
-		var parts []string
-		separator := ""
-		for _, column := range key {
-			parts = append(parts, pq.QuoteLiteral(separator+column+"="), row+d.name(column))
-			separator = ","
-		}
-		hashes = append(hashes, `hashtext(concat(`+strings.Join(parts, ", ")+`) COLLATE "C")`)
-	}
-	return strings.Join(hashes, ", ")
-}
-
-// Changed is the [tag.Column] bits of the values that differ between two rows.
-func (d bodyData) Changed(before, after string) string {
-	terms := []string{"0::int8"}
-	for i, column := range d.Columns {
-		was, now := before+d.name(column), after+d.name(column)
-		same := fmt.Sprintf("record_image_eq(ROW(%s), ROW(%s))", was, now)
-		large := ""
-		if d.table.column(column).Long && !d.paired {
-			large = fmt.Sprintf("WHEN pg_column_size(%s) > %d THEN %d ", now, d.Limits.ValueBytes, tag.Column(i))
-		}
-		terms = append(terms, fmt.Sprintf("CASE %sWHEN %s THEN 0 ELSE %d END", large, same, tag.Column(i)))
-	}
-	return strings.Join(terms, "\n          | ")
-}
-
-// AnyColumn is [tag.AnyColumn] as an int8.
-func (bodyData) AnyColumn() string { return "(1::int8 << 63)" }
-
-// Size is the stored size of a row's long values, or empty if it can have none.
-func (d bodyData) Size() string {
-	var terms []string
-	for _, column := range d.Columns {
-		if d.table.column(column).Long {
-			terms = append(terms, "coalesce(pg_column_size("+d.name(column)+"), 0)")
-		}
-	}
-	return strings.Join(terms, " + ")
 }

@@ -72,7 +72,7 @@ func TestLargeWritesWiden(t *testing.T) {
 	c.expect(`UPDATE t SET n = 1 WHERE id <= 500`, tags(o, changed(1), keys...))
 	c.expect(`UPDATE t SET n = 2 WHERE id <= 10000; DELETE FROM t WHERE id = 1`, tags(o, changed(1)), tags(o, all, "id=1"))
 	c.expect(`INSERT INTO t VALUES (1); UPDATE t SET n = 3`, tags(o, all))
-	c.expect(`DO $$ BEGIN FOR i IN 0..19 LOOP UPDATE t SET n = 4 WHERE id / 500 = i; END LOOP; END $$`, tags(o, changed(1)))
+	c.expect(`DO $$ BEGIN FOR i IN 0..39 LOOP UPDATE t SET n = 4 + i WHERE id / 500 = i % 20; END LOOP; END $$`, tags(o, changed(1)))
 }
 
 func TestKeys(t *testing.T) {

@@ -1,4 +1,4 @@
--- Writers call trim after about one log row in a hundred; each call is a tick.
+-- Writers call trim after about one log row in 85; each call is a tick.
 -- It never waits for another writer and never fails one, at any isolation level:
 --
 --  1. One transaction trims at a time, and only if its snapshot sees the last
@@ -49,14 +49,14 @@ BEGIN
   END IF;
 
   r := was;
-  -- By age: a generation is 5,000 rows and 10 seconds, and waits for open writers.
-  IF abs(tick - r.mark_tick) >= 50 AND clock_timestamp() NOT BETWEEN r.mark_time AND r.mark_time + interval '10 s' THEN
+  -- By age: a generation is about 5,000 rows and a minute, and waits for open writers.
+  IF abs(tick - r.mark_tick) >= 60 AND clock_timestamp() NOT BETWEEN r.mark_time AND r.mark_time + interval '1 min' THEN
     r.horizon := greatest(r.horizon, r.mark);
     r.mark := pg_snapshot_xmin(snap);
     r.mark_tick := tick;
     r.mark_time := clock_timestamp();
   END IF;
-  -- By size: a generation is 150,000 rows, and waits for nothing.
+  -- By size: a generation is about 130,000 rows, and waits for nothing.
   IF abs(tick - r.cap_tick) >= 1500 THEN
     r.horizon := greatest(r.horizon, r.cap);
     r.cap := pg_snapshot_xmax(snap);
