@@ -100,10 +100,10 @@ func step(ctx context.Context, db *sql.DB, what string, fn func(session, home) e
 		case dependentObjects:
 			return fmt.Errorf("txcache: %s: drop or move what depends on it (%s): %w", what, pq.As(err).Detail, err)
 		default:
-			if err != nil {
-				return fmt.Errorf("txcache: %s: %w", what, err)
+			if err == nil {
+				return nil
 			}
-			return nil
+			return fmt.Errorf("txcache: %s: %w", what, withCause(ctx, err))
 		}
 		select {
 		case <-ctx.Done():
@@ -111,9 +111,17 @@ func step(ctx context.Context, db *sql.DB, what string, fn func(session, home) e
 		}
 		if ctx.Err() != nil || time.Now().After(deadline) {
 			return fmt.Errorf("txcache: %s: another transaction holds a lock; try again when it has ended: %w",
-				what, errors.Join(err, ctx.Err()))
+				what, withCause(ctx, err))
 		}
 	}
+}
+
+// withCause adds the end of ctx to err, which may tell only the server's side.
+func withCause(ctx context.Context, err error) error {
+	if ctx.Err() == nil || errors.Is(err, ctx.Err()) {
+		return err
+	}
+	return fmt.Errorf("%w: %w", ctx.Err(), err)
 }
 
 // takeOver begins a step. One role owns all of the feed, since each part runs

@@ -19,6 +19,8 @@ import (
 	"github.com/txcache/txcache/internal/wire"
 )
 
+// Roles and the oldest open transaction belong to the whole server. So tests that
+// need Poll.Shared to stand still, or the log to age, do not run in parallel.
 func TestMain(m *testing.M) { os.Exit(pgtest.Main(m)) }
 
 // A client is one session, so its plans stay cached, and a reader of the feed.
@@ -117,16 +119,36 @@ func (c *client) oid(name string) uint32 {
 	return uint32(c.number("SELECT $name$" + name + "$name$::regclass::oid"))
 }
 
+// begin opens a transaction that lasts at most until the test ends.
+func (c *client) begin(mode string) *sql.Tx {
+	c.t.Helper()
+	tx, err := c.db.BeginTx(c.t.Context(), nil)
+	if err != nil {
+		c.t.Fatal(err)
+	}
+	if mode != "" {
+		pgtest.Exec(c.t, tx, "SET TRANSACTION "+mode)
+	}
+	return tx
+}
+
 func (c *client) poll() Poll {
 	c.t.Helper()
-	results := c.query("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SELECT pg_current_snapshot();" +
-		PollSQL(c.prev, c.watch, c.all) + "; COMMIT")
+	p, _ := c.pollWith("SELECT 1")
+	return p
+}
+
+// pollWith also runs a query in the poll's snapshot.
+func (c *client) pollWith(query string) (Poll, wire.Result) {
+	c.t.Helper()
+	results := c.query("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SELECT pg_catalog.pg_current_snapshot();" +
+		PollSQL(c.prev, c.watch, c.all) + ";" + query + "; COMMIT")
 	p, err := ParsePoll(results[1])
 	if err != nil {
 		c.t.Fatal(err)
 	}
 	c.prev = results[0][0][0]
-	return p
+	return p, results[2]
 }
 
 // expect runs a write and checks that the feed reports exactly want.
@@ -139,10 +161,14 @@ func (c *client) expect(write string, want ...[]tag.Tag) {
 
 func (c *client) expectPoll(what string, want ...[]tag.Tag) {
 	c.t.Helper()
-	p := c.poll()
-	diff := cmp.Diff(tag.Compact(slices.Concat(want...), math.MaxInt), p.Changes, cmpopts.EquateEmpty())
+	expectChanges(c.t, what, c.poll(), slices.Concat(want...))
+}
+
+func expectChanges(t testing.TB, what string, p Poll, want []tag.Tag) {
+	t.Helper()
+	diff := cmp.Diff(tag.Compact(want, math.MaxInt), p.Changes, cmpopts.EquateEmpty())
 	if diff != "" || p.Lost {
-		c.t.Errorf("%s: lost %v, changes (-want +got):\n%s", what, p.Lost, diff)
+		t.Errorf("%s: lost %v, changes (-want +got):\n%s", what, p.Lost, diff)
 	}
 }
 

@@ -1,4 +1,5 @@
--- Describes the tables with the given OIDs, or all users' tables.
+-- Describes the tables with the given OIDs, or all users' tables. It runs under the
+-- caller's search_path, so each operator has an exact match in pg_catalog.
 WITH RECURSIVE keyable (type, labels) AS (
   -- The types whose equal values print alike, with a digest of an enum's labels.
   SELECT oid, (
@@ -18,7 +19,7 @@ SELECT pg_catalog.json_build_object(
   'Children', ARRAY(SELECT inhrelid::pg_catalog.int8 FROM pg_catalog.pg_inherits WHERE inhparent = c.oid),
   'Columns', ARRAY(
     SELECT pg_catalog.json_build_object('Name', attname, 'Number', attnum, 'Type', atttypid::pg_catalog.int8,
-      'Collatable', attcollation <> 0, 'Long', attlen < 0,
+      'Collatable', attcollation <> '0', 'Long', attlen < 0,
       'Keyable', type IS NOT NULL AND NOT EXISTS (
         SELECT FROM pg_catalog.pg_collation l WHERE l.oid = attcollation AND NOT collisdeterministic),
       'Labels', labels)

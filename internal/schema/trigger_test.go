@@ -14,6 +14,7 @@ import (
 )
 
 func TestWritesAreTagged(t *testing.T) {
+	t.Parallel()
 	c := installed(t, `CREATE TABLE t (id int PRIMARY KEY, n numeric, j json, doc text);
 		CREATE TABLE child (id int REFERENCES t ON DELETE CASCADE); CREATE INDEX ON child (id)`)
 	o, child := c.oid("t"), c.oid("child")
@@ -40,10 +41,7 @@ func TestWritesAreTagged(t *testing.T) {
 	c.expect(`TRUNCATE t CASCADE`, tags(o, all), tags(child, all))
 
 	c.poll()
-	tx, err := c.db.Begin()
-	if err != nil {
-		t.Fatal(err)
-	}
+	tx := c.begin("")
 	copyIn, err := tx.Prepare("COPY t (id) FROM STDIN")
 	if err != nil {
 		t.Fatal(err)
@@ -61,6 +59,7 @@ func TestWritesAreTagged(t *testing.T) {
 }
 
 func TestLargeWritesWiden(t *testing.T) {
+	t.Parallel()
 	c := installed(t, `CREATE TABLE t (id int PRIMARY KEY, n int)`)
 	o := c.oid("t")
 	var keys []string
@@ -76,6 +75,7 @@ func TestLargeWritesWiden(t *testing.T) {
 }
 
 func TestKeys(t *testing.T) {
+	t.Parallel()
 	c := installed(t, `CREATE TYPE mood AS ENUM ('sad', 'ok'); CREATE DOMAIN d1 AS int8; CREATE DOMAIN d2 AS d1;
 		CREATE TABLE t (a d2, b varchar(9), u uuid, f bool, m mood, n numeric, c char(3), x int);
 		CREATE INDEX ON t (a, b, n, x); CREATE INDEX ON t (u) INCLUDE (x); CREATE INDEX ON t (f, m);
@@ -100,6 +100,7 @@ func TestKeys(t *testing.T) {
 }
 
 func TestWideTableSharesBitsAndCapsKeys(t *testing.T) {
+	t.Parallel()
 	ddl := "CREATE TABLE t (c0 int);"
 	for i := 1; i < 70; i++ {
 		ddl += fmt.Sprintf("ALTER TABLE t ADD c%d int; CREATE INDEX ON t (c%[1]d);", i)
@@ -117,6 +118,7 @@ func TestWideTableSharesBitsAndCapsKeys(t *testing.T) {
 }
 
 func TestWritesOutliveMigrations(t *testing.T) {
+	t.Parallel()
 	c := installed(t, `CREATE TABLE t (id int PRIMARY KEY, a int, b text, z int); INSERT INTO t VALUES (1, 1), (2, 2)`)
 	o := c.oid("t")
 	// Each write runs on one row and on two, since those are separate paths.
@@ -158,7 +160,28 @@ func TestWritesOutliveMigrations(t *testing.T) {
 	}
 }
 
+func TestOneRowComparesStoredValues(t *testing.T) {
+	t.Parallel()
+	ddl := `CREATE TABLE t (gone int, s text, v varchar, b bytea, f float8, c char(2), i interval, a int[], at timestamptz,
+		twice float8 GENERATED ALWAYS AS (f * 2) STORED); ALTER TABLE t DROP gone; CREATE TABLE twin (LIKE t);`
+	if pgtest.Version(t) >= 18 {
+		ddl += "ALTER TABLE t ADD length int GENERATED ALWAYS AS (length(s)) VIRTUAL;"
+	}
+	c := installed(t, ddl+`INSERT INTO t VALUES ('a', 'a', 'a', 0, 'a', '1 day', '{1}', 'epoch'); INSERT INTO twin DEFAULT VALUES`)
+	for set, columns := range map[string]tag.Columns{
+		"s = NULL": changed(0), "v = 'a '": changed(1), "b = ''": changed(2), "f = '-0'": changed(3, 8), "c = 'b'": changed(4),
+		"i = '24 hours'": changed(5), "a = '[0:0]={1}'": changed(6), "at = at + '1 microsecond'": changed(7),
+	} {
+		c.expect("UPDATE t SET "+set, tags(c.oid("t"), columns))
+	}
+	c.expect("UPDATE t SET s = s, f = f")
+	c.expect("UPDATE twin SET v = ''", tags(c.oid("twin"), changed(1))) // the same function, another layout
+	connect(t, c.dsn).exec("ALTER TABLE t ALTER v TYPE bpchar")
+	c.expect("UPDATE t SET v = 'a  '", tags(c.oid("t"), changed(1)))
+}
+
 func TestOddNamesStayNames(t *testing.T) {
+	t.Parallel()
 	const name = `"Odd; 's"."t$table$ $body$""\"`
 	columns := []string{`"a'b""\$body$"`, "total", "cols", "keys", "was", "now", "found", "i", "image", "txcache_old", `"new"`, "tg_op", `"select"`, `"{{x}} %s"`}
 	c := installed(t, `CREATE SCHEMA "Odd; 's"; CREATE TABLE empty ();
@@ -177,6 +200,7 @@ func TestOddNamesStayNames(t *testing.T) {
 }
 
 func TestPartitions(t *testing.T) {
+	t.Parallel()
 	c := connect(t, pgtest.DSN(t))
 	c.exec(`CREATE TABLE p (id int, n int) PARTITION BY RANGE (id); CREATE TABLE other ();
 		CREATE TABLE low PARTITION OF p FOR VALUES FROM (0) TO (10); CREATE INDEX ON low (id);
@@ -203,6 +227,7 @@ func TestPartitions(t *testing.T) {
 }
 
 func TestInheritance(t *testing.T) {
+	t.Parallel()
 	c := installed(t, `CREATE TABLE parent (id int PRIMARY KEY); CREATE TABLE child (id int NOT NULL, stamp int);
 		INSERT INTO child VALUES (1, 0);
 		CREATE FUNCTION stamp() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN NEW.stamp := OLD.stamp + 1; RETURN NEW; END';
@@ -217,6 +242,7 @@ func TestInheritance(t *testing.T) {
 }
 
 func TestForeignPartitionKeepsTakingWrites(t *testing.T) {
+	t.Parallel()
 	c := connect(t, pgtest.StartFor(t, "pg_dump").DSN(t)) // a full build, which has postgres_fdw
 	c.setUp(`CREATE EXTENSION postgres_fdw; CREATE TABLE remote (id int); CREATE TABLE p (id int) PARTITION BY LIST (id)`)
 	c.exec(fmt.Sprintf(`CREATE SERVER self FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host '127.0.0.1', port '%s', dbname '%s');
@@ -230,9 +256,16 @@ func TestForeignPartitionKeepsTakingWrites(t *testing.T) {
 	c.expectTracked(true, "p")
 	c.expectTracked(false, "f")
 	c.expect(writes, tags(c.oid("p"), all), tags(c.oid("remote"), all))
+
+	c.setUp("ALTER TABLE p DETACH PARTITION f")
+	c.exec("DROP EVENT TRIGGER txcache_ddl; ALTER TABLE p ATTACH PARTITION f DEFAULT")
+	c.expectProblem("p", "gained a foreign child")
+	c.install()
+	c.exec(writes)
 }
 
 func TestTriggersThatMayNotFire(t *testing.T) {
+	t.Parallel()
 	c := installed(t, "CREATE TABLE t (id int PRIMARY KEY)")
 	c.expect("SET session_replication_role = replica; INSERT INTO t SELECT generate_series(1, 50); RESET ALL", tags(c.oid("t"), all))
 	if n := c.number("SELECT count(*) FROM txcache.log WHERE rel <> 0"); n != 2 {
@@ -253,6 +286,7 @@ func TestTriggersThatMayNotFire(t *testing.T) {
 }
 
 func TestLogicalReplicationAndTwoPhaseCommit(t *testing.T) {
+	t.Parallel()
 	server := pgtest.StartFor(t, "pg_dump", "wal_level=logical", "max_prepared_transactions=2")
 	const ddl = "CREATE TABLE t (id int PRIMARY KEY, n int)"
 	source, c := connect(t, server.DSN(t)).setUp(ddl), connect(t, server.DSN(t)).setUp(ddl)
@@ -275,6 +309,7 @@ func TestLogicalReplicationAndTwoPhaseCommit(t *testing.T) {
 }
 
 func TestTriggersLeaveTheSessionAlone(t *testing.T) {
+	t.Parallel()
 	c := installed(t, "CREATE TABLE t (id serial PRIMARY KEY, n int)")
 	c.exec(`DO $$
 		DECLARE expected float8; touched int; path text := current_setting('search_path');
@@ -299,6 +334,7 @@ func TestTriggersLeaveTheSessionAlone(t *testing.T) {
 
 // Every keyed read of one column whose answer a write changed must overlap a tag.
 func TestRandomWritesAreNeverMissed(t *testing.T) {
+	t.Parallel()
 	c := installed(t, `CREATE TABLE t (k int, a int, b int) PARTITION BY HASH (k); CREATE INDEX ON t (k);
 		CREATE TABLE t0 PARTITION OF t FOR VALUES WITH (MODULUS 2, REMAINDER 0);
 		CREATE TABLE t1 PARTITION OF t FOR VALUES WITH (MODULUS 2, REMAINDER 1)`)
