@@ -20,9 +20,10 @@ func (j *judge) judgeClock() {
 			j.refuse(kindClock, "time with time zone")
 		}
 	}
+	usesTimes := slices.ContainsFunc(j.sources, j.namesTimeType) || j.readsColumnOf(timeTypes)
 	for _, s := range j.sources {
 		for i := range s.ts {
-			j.judgeTimeToken(s, i)
+			j.judgeTimeToken(s, i, usesTimes)
 		}
 	}
 	if j.mentions("zone", "timezone", "local") && j.readsColumnOf(timetzTypes) {
@@ -33,7 +34,7 @@ func (j *judge) judgeClock() {
 	}
 }
 
-func (j *judge) judgeTimeToken(s *source, i int) {
+func (j *judge) judgeTimeToken(s *source, i int, usesTimes bool) {
 	const converts = "text may be converted to a date or time"
 	ts := s.ts
 	t, before := ts[i], ts.At(i-1)
@@ -45,7 +46,7 @@ func (j *judge) judgeTimeToken(s *source, i int) {
 		// literal's type, and the server prints definitions with times resolved.
 		if s.origin == inStatement || s.origin == inBody {
 			value, ok := t.Value()
-			if !ts.At(i-2).Is("current_setting") && (sqltext.NamesClock(value) || !ok && j.mayUseTimes()) {
+			if !ts.At(i-2).Is("current_setting") && (sqltext.NamesClock(value) || !ok && usesTimes) {
 				j.refuse(kindClock, "a literal may stand for the current date or time")
 			}
 		}
@@ -122,7 +123,7 @@ func (j *judge) isTimeColumn(t sqltext.Token) bool {
 			}
 		}
 	}
-	return found && !j.any(func(s *source) bool { return s.labels(t.Name()) || len(s.aliased) > 0 })
+	return found && !j.any(func(s *source) bool { return s.labels[t.Name()] || len(s.aliased) > 0 })
 }
 
 // hasTimeType reports whether a user-defined type or a column in use holds a time.
@@ -134,10 +135,6 @@ func (j *judge) hasTimeType() bool {
 	}
 	return j.mentions("json_populate_record", "json_populate_recordset", "jsonb_populate_record",
 		"jsonb_populate_recordset", "populate_record") && j.readsColumnOf(timeTypes)
-}
-
-func (j *judge) mayUseTimes() bool {
-	return slices.ContainsFunc(j.sources, j.namesTimeType) || j.readsColumnOf(timeTypes)
 }
 
 // readsColumnOf reports whether a column of one of the types may be read.
@@ -237,20 +234,9 @@ func (j *judge) refMayBeText(ref ref, anyOf func([]sqltext.Tokens) bool) bool {
 	}
 	outputs := j.plan.outputsBehind(n)
 	for _, e := range outputs {
-		if inner, ok := readRef(e); ok && inner.column == ref.column && !j.any(func(s *source) bool { return s.labels(ref.column) }) {
+		if inner, ok := readRef(e); ok && inner.column == ref.column && !j.any(func(s *source) bool { return s.labels[ref.column] }) {
 			return anyOf([]sqltext.Tokens{e})
 		}
 	}
 	return anyOf(outputs)
-}
-
-// labels reports whether s may give the name to a column that had another.
-func (s *source) labels(column string) bool {
-	for i, t := range s.ts {
-		before := s.ts.At(i - 1)
-		if t.Name() == column && (before.IsAny("as", ")") || before.IsName() && !before.IsAny("select", "by", "where", "and", "or", "on", "distinct")) {
-			return true
-		}
-	}
-	return false
 }

@@ -8,7 +8,8 @@ import (
 	"github.com/txcache/txcache/internal/sqltext"
 )
 
-// FuzzExpression feeds the readers of plan expressions and of source text.
+// FuzzExpression feeds the readers of plan expressions and of source text. They
+// only ever see tokens within the size and depth limits of [sqltext.Scan].
 func FuzzExpression(f *testing.F) {
 	for _, seed := range []string{
 		"((i.id = $65) AND ((u.email)::text = ANY ((ARRAY[$66, 'a'::character varying])::text[])))",
@@ -16,6 +17,7 @@ func FuzzExpression(f *testing.F) {
 		"(d.t = (NULLIF(current_setting('a.b'::text, true), ''::text))::integer)",
 		"(COALESCE(i.name, max((i.ends)::date)))::timestamp(3) with time zone",
 		"SELECT age(a), (x).f FROM ONLY (s.t) AS u (a, b), (VALUES (1), (y)) v LIMIT 1 + 2",
+		"SELECT EXISTS (SELECT * FROM (t JOIN u ON EXISTS ((TABLE t))) j) FROM t AS x",
 	} {
 		f.Add(seed)
 	}
@@ -50,8 +52,18 @@ func FuzzExpression(f *testing.F) {
 		j := &judge{catalog: c, plan: &plan{hidesExpr: true}, settings: map[string]bool{}, clockParams: map[int]bool{}}
 		for _, s := range c.sources {
 			j.judgeSource(s)
+			s.relations = []*relation{{object: object{Name: "t"}}}
+			s.mayReadUnnamed()
 		}
 		j.judgeClock()
+
+		depth := 0
+		for _, token := range fenceExists(ts) {
+			depth += token.Nesting()
+		}
+		if depth != 0 {
+			t.Error("fencing EXISTS unbalanced the brackets")
+		}
 	})
 }
 

@@ -277,6 +277,19 @@ func TestOtherEncodingsGetNoKeys(t *testing.T) {
 	}
 }
 
+func TestPastTheLimitsTheServerIsNotAsked(t *testing.T) {
+	c := connect(t, pgtest.DSN(t))
+	for _, text := range []string{
+		"SELECT '" + strings.Repeat("x", sqltext.MaxBytes) + "'",
+		"SELECT " + strings.Repeat("1+", sqltext.MaxTokens/2) + "1",
+		"SELECT " + strings.Repeat("(", sqltext.MaxDepth+1) + "1" + strings.Repeat(")", sqltext.MaxDepth+1),
+	} {
+		if a, _ := c.analyze(text); a.Reason.Kind != kindComplex || c.trips != 0 {
+			t.Errorf("%.20s: %v after %d round trips", text, a.Reason, c.trips)
+		}
+	}
+}
+
 func TestReasonsQuoteNoLiteral(t *testing.T) {
 	c, _ := loadSchema(t)
 	c.begin()

@@ -32,6 +32,7 @@ type source struct {
 	typeNames     []name
 	words         map[string]bool // every identifier and operator
 	aliased       map[string]bool // t, given "t AS x (a, b)", which renames its columns
+	labels        map[string]bool // the names that it may give to columns that had others
 
 	into        bool // SELECT INTO, or a write
 	foreignWord bool // an unquoted name that is not ASCII
@@ -48,7 +49,7 @@ type source struct {
 }
 
 func newSource(ts sqltext.Tokens, from origin) *source {
-	s := &source{ts: ts, origin: from, words: map[string]bool{}, aliased: map[string]bool{}}
+	s := &source{ts: ts, origin: from, words: map[string]bool{}, aliased: map[string]bool{}, labels: map[string]bool{}}
 	inFrom := []bool{false} // for each open bracket, whether a comma may precede a relation
 	for i, t := range ts {
 		top := len(inFrom) - 1
@@ -95,6 +96,9 @@ func (s *source) noteName(i int, inFrom bool) {
 		n.schema = ts[i-2].Name()
 	}
 	before, after := ts.At(start-1), ts.At(i+1)
+	if start == i {
+		s.noteLabels(i)
+	}
 	switch {
 	case after.Is("("), before.Is("."): // (x).f calls f(x), whatever x is
 		if before.Is(".") {
@@ -114,6 +118,29 @@ func (s *source) noteName(i int, inFrom bool) {
 		}
 	} else if before.IsAny("::", "as", ".") || after.Is("(") || after.Class == sqltext.String || s.origin == inBody {
 		s.typeNames = append(s.typeNames, n)
+	}
+}
+
+// noteLabels records the name at i if it may be a label, and those after it if they
+// may be the column list of a subquery or CTE.
+func (s *source) noteLabels(i int) {
+	ts, before := s.ts, s.ts.At(i-1)
+	label := before.IsAny("as", ")", "]") || isConstant(before) ||
+		before.IsName() && !before.IsAny("select", "by", "where", "and", "or", "on", "distinct", "having")
+	if label {
+		s.labels[ts[i].Name()] = true
+	}
+	if !ts.At(i + 1).Is("(") {
+		return
+	}
+	end := i + 3
+	for ts.At(end).Is(",") && ts.At(end+1).IsName() {
+		end += 2
+	}
+	if ts.At(end).Is(")") && (label || ts.At(end+1).Is("as") && ts.At(end+2).IsAny("(", "materialized", "not")) {
+		for _, t := range ts[i+2 : end] {
+			s.labels[t.Name()] = true
+		}
 	}
 }
 

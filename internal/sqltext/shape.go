@@ -24,6 +24,7 @@ type level struct {
 	condition bool // in WHERE or ON
 	list      bool // directly in IN (...), ANY (...) or a row or array there
 	between   bool // after BETWEEN, before its AND
+	json      bool // directly in json_build_object(...) or the like, where a literal is text
 }
 
 func shapeOf(ts Tokens, params, size int) (string, [][]string) {
@@ -45,7 +46,7 @@ func shapeOf(ts Tokens, params, size int) (string, [][]string) {
 		}
 		free := at.condition || !s.grouped
 		if t.Class != Word && t.Class != Punct {
-			if last, ok := s.lift(&out, i, operand && free, free); ok {
+			if last, ok := s.lift(&out, i, at, operand && free, free); ok {
 				i, operand = last, false
 				continue
 			}
@@ -58,6 +59,7 @@ func shapeOf(ts Tokens, params, size int) (string, [][]string) {
 			levels[depth] = level{
 				condition: at.condition && !before.Is("filter"),
 				list:      before.IsAny("in", "any", "all") && !ts.At(i-2).IsAny("union", "except", "intersect") || at.list && (operand || before.Is("array")),
+				json:      before.IsAny("json_build_object", "jsonb_build_object", "json_build_array", "jsonb_build_array") && !ts.At(i-2).Is("."),
 			}
 			operand = levels[depth].list
 			if before.Is("in") && free {
@@ -104,7 +106,7 @@ func (s *shaper) advance(at *level, i int) bool {
 
 // lift writes a parameter for the literal that starts at i, if it may, and
 // returns the index of the literal's last token.
-func (s *shaper) lift(out *strings.Builder, i int, operand, free bool) (last int, ok bool) {
+func (s *shaper) lift(out *strings.Builder, i int, at *level, operand, free bool) (last int, ok bool) {
 	value, cast, last, ok := s.literal(i)
 	if !ok || s.ts.At(last+1).IsAny("row", "rows") { // OFFSET n ROWS admits no cast
 		return i, false
@@ -116,6 +118,9 @@ func (s *shaper) lift(out *strings.Builder, i int, operand, free bool) (last int
 		// Only the type that the server infers tells the day 'today' from the word.
 		typed := before.Is(")") || before.IsName() && !before.IsAny("select", "then", "else", "when", "like", "ilike", "from")
 		ok = !typed && !s.ts.At(i-2).Is("current_setting") && NamesClock(value)
+		if at.json && before.IsAny("(", ",") && s.ts.At(last+1).IsAny(",", ")") {
+			cast = " :: text" // the server infers no type there
+		}
 	default:
 		ok = free && last == i && before.Class == Operator && !before.Is("-") ||
 			!s.grouped && last == i && before.IsAny("select", "then", "else")
