@@ -1,0 +1,17 @@
+CREATE TYPE state AS ENUM ('open', 'sold', 'lost');
+CREATE TABLE regions (id int PRIMARY KEY, name text);
+CREATE TABLE users (id bigint PRIMARY KEY, email varchar(40) UNIQUE, name text UNIQUE, token uuid UNIQUE, region int, last_seen timestamptz);
+CREATE TABLE items (id int PRIMARY KEY, seller bigint, name text, price numeric, state state, doc json, spot point);
+CREATE INDEX ON items (seller);
+CREATE INDEX ON items (price);
+CREATE INDEX ON items (state);
+CREATE TABLE bids (item int, n smallint, bidder bigint, amount int, PRIMARY KEY (item, n));
+CREATE TABLE events (id int, kind int, who bigint, body text, PRIMARY KEY (id, kind)) PARTITION BY LIST (kind);
+CREATE INDEX ON events (who);
+CREATE TABLE events_a PARTITION OF events FOR VALUES IN (1);
+CREATE TABLE events_b (body text, who bigint, kind int NOT NULL, id int NOT NULL);
+ALTER TABLE events ATTACH PARTITION events_b DEFAULT;
+CREATE VIEW offers AS SELECT i.id, i.name, u.name AS seller, u.region FROM items i JOIN users u ON u.id = i.seller;
+CREATE VIEW local_offers AS SELECT o.id, o.seller, r.name AS region FROM offers o LEFT JOIN regions r ON r.id = o.region;
+CREATE VIEW news AS SELECT e.id, e.body, u.name FROM events e JOIN users u ON u.id = e.who;
+CREATE VIEW totals AS SELECT item, sum(amount) AS total FROM bids GROUP BY item;
