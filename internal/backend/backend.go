@@ -1,0 +1,35 @@
+// Package backend says what the driver needs of a database beyond the protocol's
+// view of it.
+package backend
+
+import (
+	"context"
+	"time"
+
+	"github.com/txcache/txcache/internal/storage"
+	"github.com/txcache/txcache/internal/wire"
+)
+
+// A Provider is a base connector whose Backend takes the place of PostgreSQL.
+type Provider interface{ Backend() Backend }
+
+// A Backend is a Storage that has connections.
+type Backend interface {
+	storage.Storage
+	// NewSession returns the Session of one connection.
+	NewSession(*wire.Link) Session
+}
+
+// A Session shares its Link with statements that are passed through.
+type Session interface {
+	storage.Session
+	// Admit says why the next transaction cannot run at a pin, if it cannot.
+	// defaultLevel means that the server picks its isolation level.
+	Admit(ctx context.Context, since time.Time, defaultLevel bool) (storage.Reason, error)
+	// Touch notes that a statement is being passed through, and may change anything.
+	Touch()
+	// Known reports whether the State from before the last transaction still holds.
+	Known() bool
+	// Prelude returns the statements by which the transaction has changed the session.
+	Prelude() []wire.Statement
+}

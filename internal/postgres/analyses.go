@@ -1,0 +1,131 @@
+package postgres
+
+import (
+	"context"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/txcache/txcache/internal/readset"
+	"github.com/txcache/txcache/internal/schema"
+	"github.com/txcache/txcache/internal/storage"
+	"github.com/txcache/txcache/interval"
+)
+
+// untrackedLife bounds the use of an analysis where nothing reports schema
+// changes. Each use checks the objects that it knows of, but a new operator or
+// cast, say, could change what the statement means.
+const untrackedLife = time.Minute
+
+// firstUserOID is the lowest OID of an object that is not built in.
+const firstUserOID = 16384
+
+// An analysis is a statement's read set, with what shows that it still applies.
+type analysis struct {
+	*readset.Analysis
+	relations []uint32  // the users' own
+	print     *print    // of the catalog that it was made from; nil until it is guarded
+	expires   time.Time // or zero
+	watched   []*watched
+	unwatched bool        // a change to its relations could go unnoticed
+	small     atomic.Bool // its last result was checked before the caller had any of it
+}
+
+type analysisKey struct {
+	epoch  uint64
+	schema interval.Timestamp
+	state  storage.Digest
+	shape  string
+}
+
+// analyses remembers analyses within a limit of bytes.
+type analyses struct {
+	limit int
+
+	mu     sync.RWMutex
+	all    map[analysisKey]*analysis
+	bytes  int
+	epoch  uint64
+	schema interval.Timestamp // the newest seen
+}
+
+func (m *analyses) get(key analysisKey) *analysis {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	if a := m.all[key]; a != nil && (a.expires.IsZero() || time.Now().Before(a.expires)) {
+		return a
+	}
+	return nil
+}
+
+func (m *analyses) put(key analysisKey, a *analysis) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.all == nil || key.epoch != m.epoch || key.schema > m.schema {
+		m.all, m.bytes, m.epoch, m.schema = map[analysisKey]*analysis{}, 0, key.epoch, key.schema
+	}
+	m.deleteLocked(key)
+	if a.size(key) > m.limit/4 {
+		return
+	}
+	key.shape = strings.Clone(key.shape)
+	m.all[key] = a
+	m.bytes += a.size(key)
+	for victim := range m.all { // in random order
+		if m.bytes <= m.limit {
+			break
+		}
+		m.deleteLocked(victim)
+	}
+}
+
+func (m *analyses) deleteLocked(key analysisKey) {
+	if a := m.all[key]; a != nil {
+		m.bytes -= a.size(key)
+		delete(m.all, key)
+	}
+}
+
+func (a *analysis) size(key analysisKey) int {
+	return a.Size() + len(key.shape) + 32*len(a.relations) + 320
+}
+
+// analyse gives r a new analysis, which is remembered once it has been guarded.
+func (s *Session) analyse(ctx context.Context, r *running) error {
+	var track readset.Tracker
+	if feed := s.db.options.Feed; s.export.Tracked && feed != nil {
+		track = feed.Tracked
+	} else if s.export.Tracked {
+		track = schema.Tracked
+	}
+	found, err := readset.Analyze(ctx, s.link, r.query.Statement, track)
+	if err != nil {
+		return s.check(err)
+	}
+	first, _ := slices.BinarySearch(found.Relations, firstUserOID)
+	a := &analysis{Analysis: found, relations: found.Relations[first:]}
+	if r.analysis = a; !s.export.Tracked {
+		a.expires = time.Now().Add(untrackedLife)
+	}
+	if !s.export.Watched || a.Reason != (readset.Reason{}) || len(a.relations) == 0 {
+		return nil
+	}
+	results, err := sheltered{s.link}.Query(ctx, schema.WatchSQL(a.relations))
+	if err != nil && !refused(err) {
+		return s.check(err)
+	}
+	a.unwatched = true
+	if len(results) == 1 {
+		if digests := schema.ParseWatch(results[0]); len(digests) == len(a.relations) {
+			var ok bool
+			a.watched, ok = s.db.watch.add(s.export.Epoch, s.at.TS, digests)
+			a.unwatched = !ok
+		}
+	}
+	if a.unwatched {
+		a.expires = time.Now().Add(time.Second)
+	}
+	return nil
+}

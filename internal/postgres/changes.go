@@ -1,0 +1,83 @@
+package postgres
+
+import (
+	"context"
+	"math"
+	"strconv"
+	"strings"
+
+	"github.com/txcache/txcache/internal/schema"
+	"github.com/txcache/txcache/internal/storage"
+	"github.com/txcache/txcache/internal/tag"
+	"github.com/txcache/txcache/internal/wire"
+)
+
+// A cursor is what the next pin is compared with. It is zero if the feed could
+// not be read.
+type cursor struct {
+	snapshot string
+	events   bool
+	shared   string // [schema.Poll.Shared]
+}
+
+func (c cursor) String() string {
+	return c.snapshot + "|" + strconv.FormatBool(c.events) + "|" + c.shared
+}
+
+func parseCursor(text string) cursor {
+	parts := strings.SplitN(text, "|", 3)
+	if len(parts) != 3 {
+		return cursor{}
+	}
+	return cursor{parts[0], parts[1] == "true", parts[2]}
+}
+
+// A report is what the feed said at a pin.
+type report struct {
+	schema.Poll
+	cursor cursor
+}
+
+// read gathers the report from the result of the poll, if there is one, and from
+// the other feed, if there is one.
+func (s *source) read(ctx context.Context, q wire.Querier, polled []wire.Result, since storage.Position, prev cursor, next Export) (report, error) {
+	if len(polled) == 0 {
+		return report{}, nil
+	}
+	poll, err := schema.ParsePoll(polled[0])
+	if err != nil {
+		s.polls = false
+		s.report(err.Error())
+		return report{}, nil
+	}
+	if feed := s.options.Feed; feed != nil {
+		var from Export
+		if since.Epoch == next.Epoch && prev.snapshot != "" {
+			from = Export{Snapshot: prev.snapshot, Epoch: since.Epoch}
+		}
+		changes, complete, err := feed.Changes(ctx, q, from, next)
+		if err != nil {
+			return report{}, err
+		}
+		poll.Changes, poll.Lost = tag.Compact(append(poll.Changes, changes...), math.MaxInt), poll.Lost || !complete
+	}
+	return report{poll, cursor{next.Snapshot, poll.Events, "+" + poll.Shared}}, nil
+}
+
+// step fills in how the database got from since to p, and returns p's cursor.
+func (s *source) step(p *storage.Pinned, since storage.Position, prev cursor, r report) cursor {
+	follows := p.Epoch == since.Epoch && p.TS >= since.TS
+	if follows && p.TS == since.TS {
+		// Nothing committed, so whatever differs is left for a step that can carry it.
+		return prev
+	}
+	changed := !follows || r.Lost || r.cursor.shared != prev.shared || r.cursor.events != prev.events ||
+		len(r.Changes) > 0 && r.Changes[0].Table == tag.Schema.Table
+	if s.watch.advance(p.Epoch, p.TS, r.Relations, changed) {
+		r.Changes = []tag.Tag{tag.Schema}
+	}
+	if follows {
+		p.Steps = []storage.Step{{From: since.TS, To: p.TS, Changes: r.Changes}}
+	}
+	return r.cursor
+}

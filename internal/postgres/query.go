@@ -1,0 +1,195 @@
+package postgres
+
+import (
+	"context"
+	"database/sql/driver"
+	"math"
+	"time"
+
+	"github.com/txcache/txcache/internal/readset"
+	"github.com/txcache/txcache/internal/sqltext"
+	"github.com/txcache/txcache/internal/storage"
+	"github.com/txcache/txcache/interval"
+)
+
+// running is the statement between Query and Finish.
+type running struct {
+	query    *storage.Query
+	role     role
+	key      analysisKey
+	analysis *analysis
+	guarded  bool // for good: its tables are locked
+}
+
+// A role is how a statement is treated.
+type role uint8
+
+const (
+	unwatched role = iota // on the session's own snapshot, or outside a working transaction
+	reader                // a query with an analysis
+	setter                // changes settings in a way that can be cached
+	changer               // changes the session and reads nothing
+	opaque                // may do anything
+)
+
+func (s *Session) roleOf(at *storage.Pin, q *storage.Query) role {
+	switch {
+	case q.Prepare || q.Kind == sqltext.EndsTx:
+		return unwatched
+	case q.Kind == sqltext.Setter && !q.Uncached:
+		return setter
+	case q.Kind == sqltext.Setter || q.Kind == sqltext.Savepoint || q.Kind != sqltext.Select && onlySets(q.Text):
+		return changer
+	case at == nil || s.failed:
+		return unwatched
+	case q.Kind == sqltext.Select && q.Shape != "":
+		return reader
+	}
+	return opaque
+}
+
+// onlySets reports whether each statement of text is a SET or a RESET.
+func onlySets(text string) bool {
+	tokens, ok := sqltext.Scan(text)
+	for _, statement := range tokens.Split(";") {
+		ok = ok && (len(statement) == 0 || statement[0].IsAny("set", "reset"))
+	}
+	return ok
+}
+
+// Query implements [storage.Session].
+func (s *Session) Query(ctx context.Context, at *storage.Pin, q *storage.Query) (driver.Rows, error) {
+	s.running = running{query: q, role: s.roleOf(at, q)}
+	r := &s.running
+	var err error
+	switch {
+	case r.role == reader:
+		err = s.beforeRead(ctx, at, r)
+	case q.OnlyCacheable:
+		err = storage.NotCacheable{Reason: reasonComplex}
+	case !s.failed:
+		_, err = s.begin(ctx, at, nil)
+	}
+	if err != nil {
+		return nil, err
+	}
+	switch {
+	case q.Prepare, r.role == reader && !r.analysis.Opaque:
+	case q.Kind == sqltext.Setter || q.Kind == sqltext.Savepoint:
+		s.define(q.Settings)
+		s.locked, s.unsure = nil, r.role != setter
+	default:
+		s.locked, s.unsure, s.taints, s.pristine = nil, true, true, false
+		s.detached = q.Kind == sqltext.EndsTx
+	}
+	rows, err := q.Run(ctx)
+	if s.check(err); s.detached || err == nil && q.Kind == sqltext.Savepoint {
+		s.failed = false
+	}
+	return rows, err
+}
+
+var reasonComplex = storage.Reason{Kind: "too complex", Detail: "the text is too long, too deep or not understood"}
+
+// beforeRead begins the transaction and gets the statement's analysis. It guards
+// the statement now if that settles the matter, or if afterwards may be too late.
+func (s *Session) beforeRead(ctx context.Context, at *storage.Pin, r *running) error {
+	st, err := s.current(ctx, time.Time{})
+	if err != nil {
+		return err
+	}
+	if st.Refusal != "" {
+		r.role = opaque
+		_, err := s.begin(ctx, at, nil)
+		return err
+	}
+	r.key = analysisKey{at.Epoch, at.Schema, st.Digest, r.query.Shape}
+	r.analysis = s.db.analyses.get(r.key)
+	if err := r.refuseUncacheable(); err != nil {
+		return err
+	}
+	var early func() string
+	if a := r.analysis; a != nil && a.guardsEarly() && (!a.plain() || len(a.relations) > 0) {
+		early = func() string { return a.guardSQL(&s.guards, true) }
+	}
+	results, err := s.begin(ctx, at, early)
+	if err != nil {
+		return err
+	}
+	if r.analysis == nil {
+		if err := s.analyse(ctx, r); err != nil {
+			return err
+		}
+	}
+	if r.analysis.guardsEarly() {
+		if err := s.guard(ctx, r, true, results); err != nil {
+			return err
+		}
+	}
+	return r.refuseUncacheable()
+}
+
+func (r *running) refuseUncacheable() error {
+	if a := r.analysis; r.query.OnlyCacheable && a != nil && a.Reason != (readset.Reason{}) {
+		return storage.NotCacheable{Reason: storage.Reason(a.Reason)}
+	}
+	return nil
+}
+
+// Finish implements [storage.Session].
+func (s *Session) Finish(ctx context.Context, rowsErr error) (set storage.ReadSet, err error) {
+	r := s.running
+	if s.running = (running{}); s.check(rowsErr) != nil {
+		s.failed = s.failed && !s.detached
+		return set, nil
+	}
+	switch r.role {
+	case unwatched:
+	case opaque:
+		set.Reason = reasonComplex
+		err = s.guardLocked(ctx, nil)
+	case reader:
+		set, err = s.afterRead(ctx, &r)
+	case setter:
+		if set.Effect, err = s.effect(ctx, r.query); err == nil {
+			err = s.apply(r.query, set.Effect)
+		}
+		fallthrough
+	case changer:
+		s.remember(r.query)
+		s.sent, set.NoData = len(s.prelude), true
+	}
+	set.Untracked = set.Untracked || !s.export.Tracked
+	return set, s.check(err)
+}
+
+func (s *Session) afterRead(ctx context.Context, r *running) (storage.ReadSet, error) {
+	if !r.guarded {
+		if err := s.guard(ctx, r, false, nil); err != nil {
+			return storage.ReadSet{}, err
+		}
+	}
+	a, q := r.analysis, r.query
+	if a.Opaque { // perhaps only by an analysis made since the statement ran
+		s.unsure, s.taints, s.pristine = true, true, false
+	}
+	if a.small.Load() == q.Streamed {
+		a.small.Store(!q.Streamed)
+	}
+	set := storage.ReadSet{Settings: a.Settings, Reason: storage.Reason(a.Reason)}
+	if q.Uncached {
+		return set, nil
+	}
+	read, err := a.Read(ctx, s.link, q.Statement, q.Args)
+	if err == nil && q.Describe && read.Reason == (readset.Reason{}) {
+		set.Description, err = a.Describe(ctx, s.link, q.Statement, q.Args)
+	}
+	set.Tags, set.Untracked, set.Reason = read.Tags, read.Untracked, storage.Reason(read.Reason)
+	if a.unwatched {
+		set.Since = math.MaxUint64
+	}
+	for _, w := range a.watched {
+		set.Since = max(set.Since, interval.Timestamp(w.since.Load()))
+	}
+	return set, err
+}
