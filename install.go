@@ -1,0 +1,63 @@
+package txcache
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+
+	"github.com/txcache/txcache/internal/bridge"
+	"github.com/txcache/txcache/internal/config"
+	"github.com/txcache/txcache/internal/schema"
+)
+
+// Install makes the database report writes to the named tables, or with none named
+// to all users' tables, so that entries outlive writes that do not concern them.
+// It adds schema txcache and triggers, or under txcache_feed=wal what that needs.
+//
+// db must connect as the tables' owner; it may be a plain lib/pq one. Install is
+// idempotent, and waits for a table's lock only briefly. Run it again after a
+// migration: until then, new tables and indexes cost hits but never correctness.
+func Install(ctx context.Context, db *sql.DB, tables ...string) error {
+	wal, err := walOf(ctx, db)
+	if err != nil {
+		return err
+	}
+	if wal != nil {
+		return wal.Install(ctx, db, tables)
+	}
+	return schema.Install(ctx, db, schema.Options{Tables: tables})
+}
+
+// InstallSQL returns the SQL of [Install] for the tables as they are now, for a
+// migration or a review. It changes nothing.
+func InstallSQL(ctx context.Context, db *sql.DB, tables ...string) (string, error) {
+	wal, err := walOf(ctx, db)
+	if err != nil {
+		return "", err
+	}
+	if wal != nil {
+		return wal.Script(ctx, db, tables)
+	}
+	return schema.Script(ctx, db, schema.Options{Tables: tables})
+}
+
+// Uninstall removes all that [Install] added. Caches that are running stay right.
+func Uninstall(ctx context.Context, db *sql.DB) error {
+	if db == nil {
+		return errNilDB
+	}
+	return schema.Uninstall(ctx, db)
+}
+
+var errNilDB = errors.New("txcache: the *sql.DB is nil")
+
+func walOf(ctx context.Context, db *sql.DB) (*config.WAL, error) {
+	if db == nil {
+		return nil, errNilDB
+	}
+	found, err := bridge.Of(ctx, db)
+	if found == nil {
+		return nil, err
+	}
+	return found.Config.WAL(), nil
+}

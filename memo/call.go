@@ -1,0 +1,152 @@
+package memo
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+
+	"github.com/txcache/txcache/internal/bridge"
+	"github.com/txcache/txcache/internal/protocol"
+	"github.com/txcache/txcache/internal/storage"
+)
+
+// maxAttempts bounds the transactions of one call that has none of its own.
+const maxAttempts = 3
+
+var (
+	readOnly = &sql.TxOptions{ReadOnly: true}
+
+	reasonArgument = storage.Reason{Kind: "argument type"}
+	reasonResult   = storage.Reason{Kind: "result type"}
+)
+
+// A beginner is a handle that can begin a transaction.
+type beginner interface {
+	Querier
+	BeginTx(ctx context.Context, opts *sql.TxOptions) (*sql.Tx, error)
+}
+
+type pool interface {
+	beginner
+	bridge.Pool
+}
+
+// An attempt is a call on one connection.
+type attempt struct {
+	ours, inTx bool
+	db         *bridge.DB
+	txn        *protocol.Txn // nil unless the transaction caches
+	value      []byte        // on a hit
+	call       *protocol.Call
+	err        error
+}
+
+// callOn calls the function on a handle that has a connection.
+func (f *function[A, R]) callOn(ctx context.Context, q Querier, arg A) (R, error) {
+	a := f.enter(ctx, q, &arg, false, false)
+	if conn, ok := q.(beginner); ok && a.ours && !a.inTx {
+		return f.callAlone(ctx, conn, arg, false)
+	}
+	return f.complete(ctx, q, arg, &a)
+}
+
+// callAlone calls the function in a transaction of its own.
+func (f *function[A, R]) callAlone(ctx context.Context, q beginner, arg A, pooled bool) (result R, err error) {
+	for attempts, again := 1, true; again; attempts++ {
+		result, again, err = f.try(ctx, q, arg, pooled)
+		again = again && attempts < maxAttempts
+	}
+	return result, err
+}
+
+func (f *function[A, R]) try(ctx context.Context, q beginner, arg A, pooled bool) (result R, again bool, err error) {
+	tx, err := q.BeginTx(ctx, readOnly)
+	if err != nil {
+		return result, false, err
+	}
+	defer tx.Rollback() //nolint:errcheck // it has only read
+	a := f.enter(ctx, tx, &arg, false, pooled)
+	if a.txn == nil && a.err == nil {
+		// The connection cannot cache, and nothing has been sent on it.
+		if err := tx.Rollback(); err != nil {
+			return result, false, errors.Join(ctx.Err(), err)
+		}
+		result, err = f.fn(ctx, q, arg)
+		return result, false, err
+	}
+	result, err = f.complete(ctx, tx, arg, &a)
+	if a.txn != nil && (a.value == nil || err != nil) {
+		var conflict error
+		_, _ = bridge.Visit(context.Background(), tx, func(bridge.Conn) { conflict = a.txn.Conflict() })
+		if conflict != nil { // even if the function has swallowed it
+			var none R
+			return none, protocol.OptionsOf(ctx).At == nil, conflict
+		}
+	}
+	return result, false, err
+}
+
+// enter looks the call up in q's transaction.
+func (f *function[A, R]) enter(ctx context.Context, q Querier, arg *A, again, pooled bool) (a attempt) {
+	key, keyErr := f.argument.Append(f.id.Key(make([]byte, 0, 96)), arg)
+	var err error
+	a.ours, err = bridge.Visit(ctx, inner(q), func(c bridge.Conn) {
+		a.db, a.inTx = c.DB(), c.InTx()
+		if a.txn, a.err = c.Txn(ctx); a.txn == nil {
+			return
+		}
+		if pooled {
+			if state, err := a.txn.State(ctx); err == nil && state.Refusal == "" {
+				a.db.Pooled.Store(&state)
+			}
+		}
+		if keyErr != nil {
+			a.db.Cache.Uncached(reasonArgument)
+			return
+		}
+		a.value, a.call, a.err = a.txn.Enter(ctx, f.id, key, again)
+	})
+	if h, ok := q.(*handle); ok && err != nil {
+		h.call.Spoil()
+		a.err = err
+	} else if err != nil && ctx.Err() != nil && pooled {
+		a.err = ctx.Err()
+	}
+	protocol.OptionsOf(ctx).Reach(a.txn)
+	return a
+}
+
+// complete returns the value that enter found, or runs the function.
+func (f *function[A, R]) complete(ctx context.Context, q Querier, arg A, a *attempt) (result R, err error) {
+	if a.value != nil {
+		if f.result.Decode(a.value, &result) == nil {
+			return result, nil
+		}
+		*a = f.enter(ctx, q, &arg, true, false)
+	}
+	if a.err != nil {
+		return result, a.err
+	}
+	if a.call == nil {
+		return f.fn(ctx, q, arg)
+	}
+
+	var value []byte
+	returned := false
+	defer func() {
+		if !returned || errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded) {
+			a.call.Spoil() // a caller that goes on will not do so every time
+		}
+		_, _ = bridge.Visit(context.Background(), inner(q), func(bridge.Conn) { a.txn.Leave(ctx, a.call, value) })
+		a.call.Abandon() // in case the transaction is over
+	}()
+	result, err = f.fn(a.call.Context(ctx), &handle{inner(q), a.call}, arg)
+	if returned = true; err == nil {
+		if encoded, err := f.result.Append(make([]byte, 0, 128), &result); err == nil {
+			value = encoded
+		} else {
+			a.db.Cache.Uncached(reasonResult)
+		}
+	}
+	return result, err
+}

@@ -1,0 +1,59 @@
+package txcache
+
+import (
+	"context"
+	"database/sql/driver"
+
+	"github.com/txcache/txcache/internal/protocol"
+	"github.com/txcache/txcache/internal/sqltext"
+	"github.com/txcache/txcache/internal/storage"
+	"github.com/txcache/txcache/internal/wire"
+)
+
+// queryAlone runs a SELECT outside any transaction as a cached transaction of its
+// own, which ends with its rows. If the SELECT cannot be cached it may be one that
+// writes, so it is not run, and the error is a [storage.NotCacheable].
+func (c *conn) queryAlone(ctx context.Context, o *protocol.Options, r request) (driver.Rows, error) {
+	st := c.connector.statements.Get(r.text)
+	if st.Kind != sqltext.Select {
+		return nil, storage.NotCacheable{}
+	}
+	refusal, err := c.session.Admit(ctx, c.cache.Unsettled(), false)
+	if err != nil {
+		return nil, err
+	}
+	if refusal.Kind != "" {
+		c.cache.Refuse(o, refusal)
+		return nil, storage.NotCacheable{Reason: refusal}
+	}
+	txn, err := c.cache.Begin(c.session, o)
+	if err != nil {
+		return nil, err
+	}
+	q := c.queryFor(st, r)
+	q.OnlyCacheable = true
+	rows, err := txn.Query(ctx, q)
+	end := func(err error) error {
+		c.link.Within = ctx
+		endErr := txn.End(false)
+		if c.link.Within = nil; !c.session.Known() {
+			c.unpool()
+		}
+		if err == nil {
+			return endErr
+		}
+		return err
+	}
+	switch {
+	case err != nil && txn.Conflict() != nil:
+		return nil, end(storage.NotCacheable{}) // lib/pq has no pin to lose
+	case err != nil:
+		return nil, end(err)
+	case txn.Streaming():
+		return wire.OnClose(rows, end), nil
+	}
+	if err := end(nil); err != nil {
+		return nil, err
+	}
+	return rows, nil
+}

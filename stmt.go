@@ -1,0 +1,154 @@
+package txcache
+
+import (
+	"context"
+	"database/sql/driver"
+	"errors"
+
+	"github.com/txcache/txcache/internal/protocol"
+	"github.com/txcache/txcache/internal/sqltext"
+	"github.com/txcache/txcache/internal/storage"
+	"github.com/txcache/txcache/internal/wire"
+)
+
+// A stmt is a prepared statement. In a cached transaction, a text that has been
+// prepared before is not sent until it misses.
+type stmt struct {
+	conn   *conn
+	text   string
+	inputs int
+	base   driver.Stmt
+	dials  int // the connection that base belongs to
+}
+
+func (c *conn) Prepare(text string) (driver.Stmt, error) {
+	return c.PrepareContext(context.Background(), text)
+}
+
+func (c *conn) PrepareContext(ctx context.Context, text string) (_ driver.Stmt, err error) {
+	var txn *protocol.Txn
+	if t := c.tx; t != nil && t.txn != nil && !t.detached {
+		if txn, err = t.route(ctx, sqltext.Other); err != nil {
+			return nil, err
+		}
+	}
+	s := &stmt{conn: c, text: text}
+	prepare := func(ctx context.Context) (driver.Rows, error) {
+		_, err := wire.Call(ctx, c.link, s.prepare)
+		return wire.NoRows{}, err
+	}
+	if c.tx != nil && txn == nil {
+		if _, err := prepare(ctx); err != nil {
+			return nil, err
+		}
+		return s, nil
+	}
+
+	st := c.connector.statements.Get(text)
+	switch known := st.Inputs.Load(); {
+	case txn == nil:
+		_, err = prepare(ctx)
+	case known > 0:
+		s.inputs = int(known - 1)
+		return s, nil
+	default:
+		_, err = txn.Query(ctx, &storage.Query{Statement: st.Statement, Run: prepare, Prepare: true})
+	}
+	if err != nil {
+		return nil, err
+	}
+	if st.Kind == sqltext.Select || st.Kind == sqltext.Setter {
+		st.Inputs.Store(int32(s.inputs + 1))
+	}
+	return s, nil
+}
+
+// prepare returns the statement on the current connection.
+func (s *stmt) prepare(ctx context.Context, base wire.Base) (driver.Stmt, error) {
+	if dials := s.conn.link.Dials(); s.base == nil || s.dials != dials {
+		prepared, err := base.PrepareContext(ctx, s.text)
+		if err != nil {
+			return nil, err
+		}
+		s.base, s.dials, s.inputs = prepared, dials, prepared.NumInput()
+	}
+	return s.base, nil
+}
+
+func (s *stmt) NumInput() int { return s.inputs }
+
+func (s *stmt) Close() error {
+	if s.base == nil || s.dials != s.conn.link.Dials() {
+		return nil
+	}
+	if _, ok := s.base.(driver.StmtExecContext); !ok {
+		defer s.conn.passed() // closing a COPY completes it
+	}
+	return s.base.Close()
+}
+
+func (s *stmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driver.Rows, error) {
+	return s.conn.query(ctx, request{s.text, args, s})
+}
+
+func (s *stmt) ExecContext(ctx context.Context, args []driver.NamedValue) (driver.Result, error) {
+	return s.conn.exec(ctx, request{s.text, args, s})
+}
+
+func (s *stmt) Query(values []driver.Value) (driver.Rows, error) {
+	return s.QueryContext(context.Background(), named(values))
+}
+
+func (s *stmt) Exec(values []driver.Value) (driver.Result, error) {
+	return s.ExecContext(context.Background(), named(values))
+}
+
+func (s *stmt) queryBase(ctx context.Context, base wire.Base, args []driver.NamedValue) (driver.Rows, error) {
+	prepared, err := s.prepare(ctx, base)
+	if err != nil {
+		return nil, err
+	}
+	if withContext, ok := prepared.(driver.StmtQueryContext); ok {
+		return withContext.QueryContext(ctx, args)
+	}
+	values, err := unnamed(ctx, args)
+	if err != nil {
+		return nil, err
+	}
+	return prepared.Query(values) //nolint:staticcheck // lib/pq's COPY has no context methods
+}
+
+func (s *stmt) execBase(ctx context.Context, base wire.Base, args []driver.NamedValue) (driver.Result, error) {
+	prepared, err := s.prepare(ctx, base)
+	if err != nil {
+		return nil, err
+	}
+	if withContext, ok := prepared.(driver.StmtExecContext); ok {
+		return withContext.ExecContext(ctx, args)
+	}
+	values, err := unnamed(ctx, args)
+	if err != nil {
+		return nil, err
+	}
+	return prepared.Exec(values) //nolint:staticcheck // lib/pq's COPY has no context methods
+}
+
+func named(values []driver.Value) []driver.NamedValue {
+	args := make([]driver.NamedValue, len(values))
+	for i, value := range values {
+		args[i] = driver.NamedValue{Ordinal: i + 1, Value: value}
+	}
+	return args
+}
+
+// unnamed does what database/sql does for a statement with no context methods.
+func unnamed(ctx context.Context, args []driver.NamedValue) ([]driver.Value, error) {
+	values := make([]driver.Value, len(args))
+	for i, arg := range args {
+		if arg.Name != "" {
+			return nil, errors.New("txcache: this statement does not take named parameters")
+		}
+		values[i] = arg.Value
+	}
+	return values, ctx.Err()
+}
