@@ -1,5 +1,3 @@
-//go:build txcache_api
-
 // Command txcache installs txcache's feed, shows what the cache is doing, and runs
 // a demo. "txcache help" lists its commands.
 package main

@@ -1,5 +1,3 @@
-//go:build txcache_api
-
 package main
 
 import (

@@ -1,5 +1,3 @@
-//go:build txcache_api
-
 // Board is a small message board on txcache. Its pages are memoised, it has no
 // invalidation code, and a token cookie shows posters their own posts at once,
 // whichever copy of the application answers.

@@ -1,5 +1,3 @@
-//go:build txcache_api
-
 // Package demo sums a bank's accounts through lib/pq, a TTL cache and txcache
 // while another client moves money between them, and counts the wrong totals.
 package demo

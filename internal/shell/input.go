@@ -3,6 +3,7 @@ package shell
 import (
 	"bufio"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 
@@ -72,6 +73,9 @@ func (e *editor) readLine(prompt string) (string, error) {
 	}
 	e.terminal.SetPrompt(prompt)
 	line, err := e.terminal.ReadLine()
+	if errors.Is(err, io.EOF) {
+		fmt.Fprintln(e.terminal) // leave the prompt's line
+	}
 	if e.keys.discarded {
 		e.keys.discarded = false
 		return "", errDiscard

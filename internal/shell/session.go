@@ -1,5 +1,3 @@
-//go:build txcache_api
-
 package shell
 
 import (
@@ -56,7 +54,7 @@ func (s *session) checkConnection(ctx context.Context) {
 	}
 	if err := s.conn.Raw(checkValid); err != nil {
 		s.disconnect()
-		fmt.Fprintln(s.out, "The connection is closed, and its transaction and settings are gone. The next statement opens another.")
+		fmt.Fprintln(s.out, "The connection is closed, with its transaction and settings. Pins stay.")
 	}
 }
 

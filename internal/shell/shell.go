@@ -1,5 +1,3 @@
-//go:build txcache_api
-
 // Package shell is a small SQL prompt that shows what the cache does with each
 // query.
 package shell
