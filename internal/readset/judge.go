@@ -154,7 +154,7 @@ func (j *judge) judgeBody(f *function) {
 	for _, s := range f.sources {
 		for i, t := range s.ts {
 			dynamic := f.Language == "plpgsql" && s.isKeyword(i) && t.IsAny("execute", "open", "move", "raise", "diagnostics") &&
-				!(t.Is("raise") && s.ts.At(i+1).Is("exception"))
+				(!t.Is("raise") || !s.ts.At(i+1).Is("exception"))
 			if dynamic || t.Is("fetch") && !s.ts.At(i+1).IsAny("first", "next") || t.IsAny("refcursor", "tablesample") ||
 				t.Is("%") && s.ts.At(i+1).IsAny("type", "rowtype") {
 				j.refuseOpaque(kindUnproved, f.Name)

@@ -74,7 +74,8 @@ func (c class) canonical(text string) (string, bool) {
 
 // appendValues appends the canonical value of text, or those of its elements.
 func (c class) appendValues(values []string, text string, array bool) ([]string, bool) {
-	texts, ok := []string{text}, true
+	var ok bool
+	texts := []string{text}
 	if array {
 		if texts, ok = elements(text, c == textClass || c == enumClass); !ok {
 			return nil, false

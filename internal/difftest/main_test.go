@@ -1,0 +1,74 @@
+package difftest
+
+import (
+	"context"
+	"database/sql"
+	"os"
+	"testing"
+
+	"github.com/txcache/txcache"
+	"github.com/txcache/txcache/internal/pgtest"
+)
+
+func TestMain(m *testing.M) { os.Exit(pgtest.Main(m)) }
+
+// feeds are the values of txcache_feed that every test runs with.
+var feeds = []string{"trigger"}
+
+func eachFeed(t *testing.T, body func(t *testing.T, feed string)) {
+	for _, feed := range feeds {
+		t.Run(feed, func(t *testing.T) { body(t, feed) })
+	}
+}
+
+// A database is one database, opened through both drivers.
+type database struct {
+	t             *testing.T
+	plain, cached *sql.DB
+}
+
+// open makes a database, runs script in it and installs the feed.
+func open(t *testing.T, feed string, script ...string) *database {
+	t.Helper()
+	// The planner's estimates for generated queries are high enough to start the JIT.
+	dsn := pgtest.DSN(t) + " jit=off"
+	db := &database{t: t, plain: pgtest.Open(t, "postgres", dsn)}
+	for _, statement := range script {
+		pgtest.Exec(t, db.plain, statement)
+	}
+	db.cached = pgtest.Open(t, "txcache", dsn+" txcache_feed="+feed)
+	if err := txcache.Install(t.Context(), db.cached); err != nil {
+		t.Fatal(err)
+	}
+	return db
+}
+
+// askFresh runs q through the cache, on all that has been committed.
+func (db *database) askFresh(q query) (_ answer, hit bool) {
+	return db.askCached(txcache.Fresh(db.t.Context()), q)
+}
+
+func (db *database) askCached(ctx context.Context, q query) (_ answer, hit bool) {
+	db.t.Helper()
+	before := txcache.Stats(db.cached).Hits
+	tx, err := db.cached.BeginTx(ctx, &sql.TxOptions{ReadOnly: true})
+	if err != nil {
+		db.t.Fatal(err)
+	}
+	a := ask(db.t, tx, q)
+	if err := tx.Rollback(); err != nil {
+		db.t.Fatal(err)
+	}
+	return a, txcache.Stats(db.cached).Hits > before
+}
+
+// pin returns a way to run queries through the cache on the data as it is now.
+func (db *database) pin() (askThere func(query) (answer, bool), release func()) {
+	db.t.Helper()
+	snapshot, err := txcache.Pin(db.t.Context(), db.cached)
+	if err != nil {
+		db.t.Fatal(err)
+	}
+	there := txcache.At(db.t.Context(), snapshot)
+	return func(q query) (answer, bool) { return db.askCached(there, q) }, snapshot.Release
+}
