@@ -5,6 +5,7 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"log/slog"
 	"os"
 	"os/signal"
 	"syscall"
@@ -23,7 +24,7 @@ wrong totals. It removes all that it adds, on Ctrl-C too.`,
 	example:  "txcache demo",
 	dsnUsage: "connection `string` of a database to use, in a scratch schema (default: a throwaway server)",
 	setup: func(flags *flag.FlagSet) action {
-		round := flags.Duration("round", 3*time.Second, "how long each of the four rounds lasts")
+		round := flags.Duration("round", 2500*time.Millisecond, "how long each of the four rounds lasts")
 		return func(ctx context.Context, in invocation) error { return runDemo(ctx, in, *round) }
 	},
 }
@@ -36,6 +37,9 @@ func runDemo(ctx context.Context, in invocation, round time.Duration) (err error
 	pipe := make(chan os.Signal, 1)
 	signal.Notify(pipe, syscall.SIGPIPE)
 	defer signal.Stop(pipe)
+
+	// The driver's note that nothing is installed would land inside the table.
+	defer slog.SetLogLoggerLevel(slog.SetLogLoggerLevel(slog.LevelWarn))
 
 	if in.dsn == "" {
 		pgserver.ForgetEnv()

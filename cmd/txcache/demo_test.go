@@ -23,7 +23,8 @@ func (j *job) figures(name string) (hitRate float64, wrong int) {
 }
 
 func TestDemoOnAThrowawayServer(t *testing.T) {
-	j := start(t, "", "demo", "-round", "1500ms").exits(0)
+	t.Parallel()
+	j := start(t, "", "demo", "-round", "1s").exits(0)
 	if hitRate, wrong := j.figures("plain lib/pq"); hitRate != 0 || wrong != 0 {
 		t.Errorf("lib/pq hit or was wrong:\n%s", &j.stdout)
 	}
@@ -38,6 +39,7 @@ func TestDemoOnAThrowawayServer(t *testing.T) {
 }
 
 func TestDemoLeavesTheDatabaseAsItWas(t *testing.T) {
+	t.Parallel()
 	s := newShop(t)
 	for _, installed := range []bool{false, true} {
 		if installed {
@@ -56,6 +58,7 @@ func TestDemoLeavesTheDatabaseAsItWas(t *testing.T) {
 }
 
 func TestDemoWithFewRights(t *testing.T) {
+	t.Parallel()
 	s := newShop(t)
 	s.start("install").exits(0)
 	role := pgtest.Role(t, s.dsn, "")

@@ -30,10 +30,7 @@ txcache install -print > txcache.sql`,
 }
 
 func printInstall(ctx context.Context, in invocation, d *database) error {
-	if d.wal {
-		return usagef("-print gives the SQL of the trigger feed; leave txcache_feed out of -dsn")
-	}
-	script, err := schema.Script(ctx, d.plain, schema.Options{Tables: in.operands})
+	script, err := txcache.InstallSQL(ctx, d.cached, in.operands...)
 	if err != nil {
 		return err
 	}

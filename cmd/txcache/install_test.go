@@ -7,6 +7,7 @@ import (
 )
 
 func TestInstallAndUninstall(t *testing.T) {
+	t.Parallel()
 	s := newShop(t)
 	before := s.objects()
 	s.start("install", "users", "nobody").exits(exitFailure, `no table "nobody"`)
@@ -20,6 +21,7 @@ func TestInstallAndUninstall(t *testing.T) {
 }
 
 func TestPrintedSQLInstalls(t *testing.T) {
+	t.Parallel()
 	s := newShop(t)
 	before := s.objects()
 	script := s.start("install", "-print").exits(0).stdout.String()

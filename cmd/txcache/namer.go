@@ -61,7 +61,7 @@ func (n *namer) describe(ctx context.Context, changes []tag.Tag) (lines []string
 		}
 		line := cmp.Or(n.tables[t.Table], fmt.Sprint("table ", t.Table))
 		if t.Key != 0 {
-			line += " " + cmp.Or(keys[t.Table][t.Key], fmt.Sprintf("#%08x", t.Key))
+			line += "[" + cmp.Or(keys[t.Table][t.Key], fmt.Sprintf("#%08x", t.Key)) + "]"
 		}
 		lines = append(lines, line+columnNames(t.Columns, n.tracking[t.Table].Columns))
 	}
@@ -131,10 +131,10 @@ func keyName(columns, values []string) string {
 	return strings.Join(parts, ",")
 }
 
-// columnNames lists the columns that an update changed, and none for a whole row.
+// columnNames lists the columns that an update changed, or * for a whole row.
 func columnNames(changed tag.Columns, columns []string) string {
 	if changed&tag.Presence != 0 {
-		return ""
+		return "(*)"
 	}
 	var names []string
 	for i, name := range columns {
@@ -142,5 +142,5 @@ func columnNames(changed tag.Columns, columns []string) string {
 			names = append(names, name)
 		}
 	}
-	return " (" + cmp.Or(strings.Join(names, ", "), "some columns") + ")"
+	return "(" + cmp.Or(strings.Join(names, ","), "some columns") + ")"
 }

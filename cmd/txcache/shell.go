@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"flag"
+	"log"
 	"os"
 	"os/signal"
 	"strings"
@@ -23,6 +24,7 @@ var shellCommand = command{
 			return nil
 		})
 		return connected(func(ctx context.Context, in invocation, d *database) error {
+			log.SetFlags(0) // the driver's notes need no date here
 			if scripts != nil {
 				in.stdin = strings.NewReader(strings.Join(scripts, "\n;"))
 			}

@@ -19,6 +19,7 @@ func (j *job) health() (h health) {
 }
 
 func TestStatusNamesProblemsAndCures(t *testing.T) {
+	t.Parallel()
 	s := newShop(t)
 	s.start("status").exits(0, "Note: with no feed", "Nothing is wrong")
 	s.start("status", "-strict").exits(exitFailure, "Problem: with no feed")
@@ -47,6 +48,7 @@ func TestStatusNamesProblemsAndCures(t *testing.T) {
 }
 
 func TestStatusShowsPins(t *testing.T) {
+	t.Parallel()
 	s := newShop(t)
 	pin, err := txcache.Pin(t.Context(), pgtest.Open(t, "txcache", s.dsn))
 	if err != nil {
@@ -64,6 +66,7 @@ func TestStatusShowsPins(t *testing.T) {
 }
 
 func TestStatusOfAServerThatDoesNotAnswer(t *testing.T) {
+	t.Parallel()
 	proxy := pgtest.NewProxy(t, pgtest.DSN(t))
 	proxy.Stall()
 	for dsn, want := range map[string]string{nowhere(t): "cannot connect", proxy.DSN(): "no answer within 300ms"} {

@@ -8,26 +8,27 @@ import (
 )
 
 func TestWatch(t *testing.T) {
+	t.Parallel()
 	s := newShop(t)
 	s.start("watch").exits(exitFailure, "run txcache install")
 	s.start("install").exits(0)
 	j := s.start("watch")
 	pgtest.Eventually(t, "watch to start", func() bool {
 		s.exec(`INSERT INTO "Odd = name" VALUES (1)`)
-		return strings.Contains(j.stdout.String(), `  public."Odd = name"`+"\n")
+		return strings.Contains(j.stdout.String(), `  public."Odd = name"(*)`)
 	})
 
 	s.exec("UPDATE users SET name = 'Anne'")
-	j.prints("  public.users id=7 (name)\n")
-	j.prints("  public.users email=ann@example.com (name)\n")
+	j.prints("  public.users[id=7](name)\n")
+	j.prints("  public.users[email=ann@example.com](name)\n")
 	s.exec("DELETE FROM users")
-	j.prints("  public.users id=7\n")
-	j.prints("  public.users #")
+	j.prints("  public.users[id=7](*)\n")
+	j.prints("  public.users[#")
 
 	s.exec("ALTER TABLE users RENAME TO people; INSERT INTO people VALUES (8, 'b c')")
 	j.prints("a schema change")
 	s.exec("UPDATE people SET name = 'Bo'")
-	j.prints(`  public.people email="b c"`)
+	j.prints(`  public.people[email="b c"]`)
 	j.interrupt()
 	j.exits(0)
 }

@@ -9,6 +9,7 @@ import (
 	"io"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/txcache/txcache"
 	"github.com/txcache/txcache/internal/inspect"
@@ -121,7 +122,7 @@ func (s *session) query(ctx context.Context, st statement) error {
 	s.seen = nil
 	if s.tx == nil {
 		// Only AllowStale lets a query outside a transaction use the cache.
-		ctx = txcache.AllowStale(ctx, 0)
+		ctx = txcache.AllowStale(ctx, time.Nanosecond)
 	}
 	rows, err := s.querier().QueryContext(s.traced(ctx), st.text)
 	if err != nil {
@@ -135,6 +136,10 @@ func (s *session) query(ctx context.Context, st statement) error {
 		fmt.Fprintln(s.out, "OK")
 	} else {
 		t.print(s.out)
+	}
+	if len(s.seen) == 0 && s.tx != nil {
+		// The driver does not trace a transaction that it passes through.
+		s.seen = []inspect.Read{{Reason: "the transaction may write, or is not repeatable read; use a plain BEGIN READ ONLY"}}
 	}
 	for _, r := range s.seen {
 		fmt.Fprintln(s.out, verdict(r))
@@ -152,7 +157,7 @@ func verdict(r inspect.Read) string {
 		outcome = "miss (" + r.Miss + ")"
 	}
 	if len(r.Tags) > 0 {
-		tags = printable(strings.Join(r.Tags, "; "))
+		tags = printable(strings.Join(r.Tags, " "))
 	}
 	return fmt.Sprintf("%s, validity %v\ntags: %s", outcome, r.Validity, tags)
 }

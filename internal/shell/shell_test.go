@@ -61,6 +61,7 @@ func TestVerdicts(t *testing.T) {
 	wantMatch(t, mustRun(t, db, "UPDATE users SET name = 'Di' WHERE id = 1; BEGIN READ ONLY;"+read+read), "Di", "\nmiss", "Di", "\nhit")
 	wantMatch(t, mustRun(t, db, "SELECT random()"), "not cached: [^\n]*random")
 	wantMatch(t, mustRun(t, db, "BEGIN;"+read+"END"), "Di", "not cached: ", "COMMIT")
+	wantMatch(t, mustRun(t, db, "BEGIN READ ONLY ISOLATION LEVEL SERIALIZABLE;"+read), "Di", "not cached: ")
 
 	// Queries that write work outside a transaction too.
 	wantMatch(t, mustRun(t, db, "SELECT nextval('users_id_seq')"), " 3\n", "not cached: ")
