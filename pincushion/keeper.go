@@ -35,13 +35,29 @@ func (c *Cushion[S]) run(ctx context.Context) {
 			ticks = ticker.C
 		}
 		c.mu.Unlock()
+		woken, ticked := false, false
 		select {
 		case <-ctx.Done():
 		case <-c.wake:
-			c.take(ctx)
+			woken, ticked = true, ready(ticks)
 		case <-ticks:
+			woken, ticked = ready(c.wake), true
+		}
+		if woken { // in a fixed order, so that a simulation replays
+			c.take(ctx)
+		}
+		if ticked {
 			c.keep(ctx)
 		}
+	}
+}
+
+func ready[T any](ch <-chan T) bool {
+	select {
+	case <-ch:
+		return true
+	default:
+		return false
 	}
 }
 

@@ -78,6 +78,7 @@ type Cache struct {
 	closing sync.Once
 
 	line       atomic.Pointer[timeline]
+	lastID     atomic.Uint64             // of an entry; it starts at random, to differ between processes
 	generation atomic.Uint64             // how often Clear was called
 	written    atomic.Uint64             // a Ticket that covers all that bypassed the pins
 	doubted    atomic.Uint64             // a Ticket that every transaction needs
@@ -121,6 +122,7 @@ func New(s storage.Storage, cfg Config) (*Cache, error) {
 	}
 	c.cfg.MaxEntry = min(cfg.MaxEntry, c.store.MaxEntry())
 	c.unsettled.Store(new(time.Time))
+	c.lastID.Store(rand.Uint64())
 	c.cushion = pincushion.New(pincushion.Config[*snapshot]{
 		Take: c.take, Refresh: func() time.Duration { return c.refresh }, Max: cfg.MaxPins,
 	})

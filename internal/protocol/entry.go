@@ -3,7 +3,6 @@ package protocol
 import (
 	"crypto/sha256"
 	"encoding/binary"
-	"math/rand/v2"
 	"slices"
 
 	"github.com/txcache/txcache/internal/codec"
@@ -99,7 +98,7 @@ const (
 	flagSignpost   = 4
 )
 
-func encodeEntry(r *reads, effect, value []byte) []byte {
+func encodeEntry(id uint64, r *reads, effect, value []byte) []byte {
 	var flags byte
 	var tags []tag.Tag
 	if r.valid.StillValid {
@@ -110,7 +109,7 @@ func encodeEntry(r *reads, effect, value []byte) []byte {
 	}
 	le := binary.LittleEndian
 	data := append(make([]byte, 0, entryHead+tagBytes*len(tags)+len(effect)+len(value)+4), entryVersion, flags)
-	data = le.AppendUint64(le.AppendUint64(le.AppendUint64(data, rand.Uint64()), uint64(r.valid.Start)), uint64(r.valid.End))
+	data = le.AppendUint64(le.AppendUint64(le.AppendUint64(data, id), uint64(r.valid.Start)), uint64(r.valid.End))
 	data = le.AppendUint16(data, uint16(len(tags)))
 	for _, t := range tags {
 		data = le.AppendUint64(le.AppendUint32(le.AppendUint32(data, t.Table), t.Key), uint64(t.Columns))

@@ -28,7 +28,7 @@ func TestFormat1(t *testing.T) {
 	var e entry
 	data, _ := hex.DecodeString(entryOfFormat1)
 	read := reads{valid: interval.Interval{Start: 2, End: 5, StillValid: true}, tags: []tag.Tag{{Table: 16, Key: 32, Columns: 3}}}
-	for _, data := range [][]byte{data, encodeEntry(&read, []byte("E"), []byte("VV"))} {
+	for _, data := range [][]byte{data, encodeEntry(7, &read, []byte("E"), []byte("VV"))} {
 		if !e.parse(data) || e.valid != read.valid || !cmp.Equal(e.appendTags(nil), read.tags) || string(e.effect)+string(e.value) != "EVV" {
 			t.Errorf("%x reads as %+v", data, e)
 		}
@@ -49,7 +49,7 @@ func FuzzEntry(f *testing.F) {
 		if !e.parse(data) {
 			return
 		}
-		encoded := encodeEntry(&reads{valid: e.valid, tags: e.appendTags(nil)}, e.effect, e.value)
+		encoded := encodeEntry(7, &reads{valid: e.valid, tags: e.appendTags(nil)}, e.effect, e.value)
 		if e.settings != nil {
 			encoded = encodeSignpost(e.settings)
 		}

@@ -218,7 +218,7 @@ func (t *Txn) save(ctx context.Context, key []byte, r *reads, effect, value []by
 	if len(r.tags) > maxTags { // so many tables that nothing is left to collapse
 		r.valid.StillValid = false
 	}
-	data := encodeEntry(r, effect, value)
+	data := encodeEntry(c.lastID.Add(1), r, effect, value)
 	if len(data) > c.cfg.MaxEntry {
 		return false, nil
 	}

@@ -44,6 +44,9 @@ func (m *miss) read(ctx context.Context, rows driver.Rows) (driver.Rows, error) 
 	} else {
 		m.query.Streamed, m.txn.stream = true, s
 		m.flight.land(false)
+		if at := m.txn.at; at != nil { // its interval is not known yet, and its rows soon will be
+			raise(&at.Snapshot().line.seen, uint64(at.Snapshot().TS))
+		}
 	}
 	for _, set := range sets {
 		if s.open {
