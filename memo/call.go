@@ -44,6 +44,9 @@ type attempt struct {
 // callOn calls the function on a handle that has a connection.
 func (f *function[A, R]) callOn(ctx context.Context, q Querier, arg A) (R, error) {
 	a := f.enter(ctx, q, &arg, false, false)
+	if _, nested := q.(*handle); a.ours && !nested {
+		q = inner(q) // the result must not depend on a wrapper, as the key does not
+	}
 	if conn, ok := q.(beginner); ok && a.ours && !a.inTx {
 		return f.callAlone(ctx, conn, arg, false)
 	}

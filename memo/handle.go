@@ -3,6 +3,7 @@ package memo
 import (
 	"context"
 	"database/sql"
+	"reflect"
 
 	"github.com/txcache/txcache/internal/protocol"
 )
@@ -15,12 +16,25 @@ type handle struct {
 	call *protocol.Call
 }
 
+// inner returns the handle of database/sql that q is, wraps or embeds, or else q.
 func inner(q Querier) Querier {
-	if h, ok := q.(*handle); ok {
-		return h.q
+	switch q := q.(type) {
+	case *handle:
+		return q.q
+	case *sql.Tx, *sql.Conn:
+		return q
+	}
+	v := reflect.Indirect(reflect.ValueOf(q))
+	for i := 0; v.Kind() == reflect.Struct && i < v.NumField(); i++ {
+		field := v.Field(i)
+		if t := field.Type(); (t == txType || t == connType) && !field.IsNil() && v.Type().Field(i).Anonymous {
+			return field.Interface().(Querier)
+		}
 	}
 	return q
 }
+
+var txType, connType = reflect.TypeFor[*sql.Tx](), reflect.TypeFor[*sql.Conn]()
 
 func (h *handle) check(err error) error {
 	if err != nil {

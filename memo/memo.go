@@ -36,7 +36,9 @@ import (
 )
 
 // A Querier is a *sql.DB, a *sql.Conn or a *sql.Tx, or the handle that a memoised
-// function is given. It has the methods of sqlc's DBTX and GORM's ConnPool.
+// function is given. It has the methods of sqlc's DBTX and GORM's ConnPool. On
+// txcache, a type that embeds one of those three, such as *sqlx.Tx or bun.Tx, stands
+// for what it embeds.
 type Querier interface {
 	ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error)
 	PrepareContext(ctx context.Context, query string) (*sql.Stmt, error)
