@@ -79,7 +79,7 @@ type Cache struct {
 
 	line       atomic.Pointer[timeline]
 	lastID     atomic.Uint64             // of an entry; it starts at random, to differ between processes
-	generation atomic.Uint64             // how often Clear was called
+	generation atomic.Uint64             // how often all entries were dropped
 	written    atomic.Uint64             // a Ticket that covers all that bypassed the pins
 	doubted    atomic.Uint64             // a Ticket that every transaction needs
 	unsettled  atomic.Pointer[time.Time] // session states learned before are out of date
@@ -176,7 +176,9 @@ func (c *Cache) take(ctx context.Context, hurry <-chan struct{}) (*snapshot, err
 	if line == nil || line.source != p.Epoch || p.TS < c.position.TS {
 		line = c.newTimeline(line, &p)
 	} else if p.Config > c.config {
+		// Misses since the reload were stored under the settings from before it.
 		c.reloaded = true
+		c.generation.Add(1)
 		c.unsettled.Store(new(time.Now()))
 	}
 	if latest := line.history.Latest(); c.reloaded && p.TS > latest {
