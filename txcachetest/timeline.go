@@ -1,0 +1,95 @@
+package txcachetest
+
+import (
+	"context"
+	"slices"
+	"sync"
+
+	"github.com/txcache/txcache/internal/storage"
+	"github.com/txcache/txcache/internal/tag"
+	"github.com/txcache/txcache/interval"
+)
+
+// everything is the table that every query reads. No real name is empty.
+const everything = ""
+
+// A timeline is a database with no data: only the order of its writes.
+type timeline struct {
+	announce func() // keeps transactions from starting at the pins taken so far
+
+	mu    sync.Mutex
+	now   interval.Timestamp
+	steps []storage.Step // since the last pin
+	oids  map[string]uint32
+	views map[string][]string
+}
+
+func newTimeline() *timeline {
+	return &timeline{now: 1, oids: map[string]uint32{}, views: map[string][]string{}}
+}
+
+// Pin implements [storage.Storage].
+func (t *timeline) Pin(context.Context, storage.Request) (storage.Pinned, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	steps := t.steps
+	t.steps = nil
+	return storage.Pinned{Position: storage.Position{Epoch: 1, TS: t.now}, Steps: steps, Snapshot: snapshot{}}, nil
+}
+
+// A snapshot has nothing to keep, as the test supplies the rows.
+type snapshot struct{}
+
+func (snapshot) Keep(context.Context) error { return nil }
+func (snapshot) Release()                   {}
+
+// write commits one transaction, if it wrote anything.
+func (t *timeline) write(names []string) {
+	if len(names) == 0 {
+		return
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.advanceLocked(t.tagsLocked(names))
+}
+
+// define also evicts what has read the view under its old meaning.
+func (t *timeline) define(view string, tables []string) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.views[view] = tables
+	t.advanceLocked([]tag.Tag{t.tagLocked(view)})
+}
+
+func (t *timeline) advanceLocked(changes []tag.Tag) {
+	t.steps = append(t.steps, storage.Step{From: t.now, To: t.now + 1, Changes: changes})
+	t.now++
+	t.announce()
+}
+
+// readSet returns the tags of a query that uses the names.
+func (t *timeline) readSet(names []string) []tag.Tag {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.tagsLocked(append(names, everything))
+}
+
+// tagsLocked returns the sorted tags of the names and of all that they stand for.
+func (t *timeline) tagsLocked(names []string) []tag.Tag {
+	var tags []tag.Tag
+	seen := map[string]bool{}
+	for queue := slices.Clone(names); len(queue) > 0; queue = queue[1:] {
+		if name := queue[0]; !seen[name] {
+			seen[name] = true
+			tags, queue = append(tags, t.tagLocked(name)), append(queue, t.views[name]...)
+		}
+	}
+	return tag.Compact(tags, len(tags))
+}
+
+func (t *timeline) tagLocked(name string) tag.Tag {
+	if t.oids[name] == 0 {
+		t.oids[name] = uint32(len(t.oids) + 1)
+	}
+	return tag.Table(t.oids[name])
+}
