@@ -1,0 +1,37 @@
+// Package measure times code on a machine that is never quite still: it
+// interleaves what it compares, and keeps every repeat.
+package measure
+
+import "slices"
+
+// A Sample holds one figure from each repeat. Its methods need at least one.
+type Sample []float64
+
+// Median returns the middle figure, or the mean of the middle two.
+func (s Sample) Median() float64 {
+	sorted := slices.Sorted(slices.Values(s))
+	return (sorted[(len(s)-1)/2] + sorted[len(s)/2]) / 2
+}
+
+// Over divides each figure by that of the same repeat in base.
+func (s Sample) Over(base Sample) Sample {
+	ratios := make(Sample, len(s))
+	for i := range s {
+		ratios[i] = s[i] / base[i]
+	}
+	return ratios
+}
+
+// Times multiplies each figure by k.
+func (s Sample) Times(k float64) Sample {
+	return Of(s, func(x float64) float64 { return x * k })
+}
+
+// Of takes a figure from each of the repeats.
+func Of[T any](repeats []T, figure func(T) float64) Sample {
+	s := make(Sample, len(repeats))
+	for i, r := range repeats {
+		s[i] = figure(r)
+	}
+	return s
+}
