@@ -83,7 +83,7 @@ func (c *conn) exec(ctx context.Context, r request) (result driver.Result, err e
 // execAt runs r in a cached transaction. Only a setter is answered from the cache.
 func (c *conn) execAt(ctx context.Context, txn *protocol.Txn, st *protocol.Statement, r request) (result driver.Result, err error) {
 	q := c.queryFor(st, r)
-	if st.Kind != sqltext.Setter {
+	if q.Exec = true; st.Kind != sqltext.Setter {
 		q.Uncached, q.Run = true, func(ctx context.Context) (_ driver.Rows, err error) {
 			result, err = wire.Call(ctx, c.link, r.exec)
 			return wire.NoRows{}, err

@@ -125,6 +125,7 @@ type Query struct {
 
 	Uncached      bool // no read set is wanted
 	OnlyCacheable bool // fail with NotCacheable rather than run uncached
+	Exec          bool // the user wants no rows
 	Prepare       bool // Run only prepares the statement
 	Describe      bool // fill in ReadSet.Description
 	Streamed      bool // set before Finish if the caller has had rows already
