@@ -24,7 +24,7 @@ func (j *job) figures(name string) (hitRate float64, wrong int) {
 
 func TestDemoOnAThrowawayServer(t *testing.T) {
 	t.Parallel()
-	j := start(t, "", "demo", "-round", "1s").exits(0)
+	j := start(t, "", "demo", "-round", "1500ms").exits(0)
 	if hitRate, wrong := j.figures("plain lib/pq"); hitRate != 0 || wrong != 0 {
 		t.Errorf("lib/pq hit or was wrong:\n%s", &j.stdout)
 	}

@@ -67,7 +67,7 @@ func (j *job) exits(want int, texts ...string) *job {
 func (j *job) prints(text string) {
 	j.t.Helper()
 	pgtest.Eventually(j.t, fmt.Sprintf("%q to be printed", text), func() bool {
-		return strings.Contains(j.stdout.String(), text) || len(j.status) > 0
+		return strings.Contains(j.stdout.String()+j.stderr.String(), text) || len(j.status) > 0
 	})
 	if len(j.status) > 0 {
 		j.t.Fatalf("the command ended early:\n%s%s", &j.stdout, &j.stderr)

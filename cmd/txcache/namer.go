@@ -9,7 +9,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/lib/pq"
 
@@ -23,7 +22,6 @@ import (
 const (
 	likelyIntegers = 100_000
 	likelyRows     = 1000
-	namingTime     = 2 * time.Second
 )
 
 // A namer makes the feed's tags readable. What it cannot look up stays a number.
@@ -35,8 +33,6 @@ type namer struct {
 
 // describe returns a line for each of changes, sorted.
 func (n *namer) describe(ctx context.Context, changes []tag.Tag) (lines []string) {
-	ctx, cancel := context.WithTimeout(ctx, namingTime)
-	defer cancel()
 	keys := map[uint32]map[uint32]string{} // by table, then hash
 	for _, t := range changes {
 		if t.Table == tag.Schema.Table {
@@ -110,8 +106,8 @@ func (n *namer) guess(ctx context.Context, table uint32, names map[uint32]string
 			list = append(list, "pg_catalog.concat("+pq.QuoteIdentifier(column)+")")
 		}
 		// This fails for a role that may not read the table, which then sees hashes.
-		results, _ := n.db.Query(ctx, fmt.Sprintf("SET LOCAL lock_timeout = '50ms'; SELECT %s FROM %s LIMIT %d",
-			strings.Join(list, ", "), n.tables[table], likelyRows))
+		results, _ := n.db.Query(ctx, fmt.Sprintf("SET LOCAL lock_timeout = '50ms'; SET LOCAL statement_timeout = '2s';"+
+			"SELECT %s FROM %s LIMIT %d", strings.Join(list, ", "), n.tables[table], likelyRows))
 		for _, values := range slices.Concat(results...) {
 			try(columns, values)
 		}

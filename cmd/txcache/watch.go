@@ -1,11 +1,13 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"flag"
 	"fmt"
+	"io"
+	"slices"
+	"time"
 
 	"github.com/txcache/txcache/internal/inspect"
 	"github.com/txcache/txcache/internal/schema"
@@ -37,15 +39,53 @@ func watch(ctx context.Context, in invocation, d *database) error {
 	defer stop(nil)
 	names := namer{db: d}
 	fmt.Fprintln(in.stderr, "Watching for writes. Ctrl-C stops.")
-	err = inspect.Watch(watching, d.cached, func(ts interval.Timestamp, changes []tag.Tag) {
-		for _, name := range names.describe(watching, changes) {
-			if _, err := fmt.Fprintf(in.stdout, "%d  %s\n", ts, name); err != nil {
-				stop(err)
+
+	// The callback runs while a pin is taken, so it leaves naming to the loop below.
+	batches := make(chan batch)
+	go func() {
+		stop(inspect.Watch(watching, d.cached, func(ts interval.Timestamp, changes []tag.Tag) {
+			select {
+			case batches <- batch{ts, slices.Clone(changes)}:
+			case <-watching.Done():
 			}
+		}))
+	}()
+	for answers := true; ; {
+		select {
+		case b := <-batches:
+			for _, name := range names.describe(watching, b.changes) {
+				if _, err := fmt.Fprintf(in.stdout, "%d  %s\n", b.ts, name); err != nil {
+					return err
+				}
+			}
+		case <-time.After(time.Second):
+			answers = checkServer(watching, in.stderr, d, answers)
+		case <-watching.Done():
+			if ctx.Err() != nil {
+				return nil // the usual way to end
+			}
+			return context.Cause(watching)
 		}
-	})
-	if ctx.Err() != nil {
-		return nil // the usual way to end
 	}
-	return cmp.Or(context.Cause(watching), err)
+}
+
+// A batch is the changes that one pin brought.
+type batch struct {
+	ts      interval.Timestamp
+	changes []tag.Tag
+}
+
+// checkServer tells a quiet database from a lost one, and says when that changes.
+func checkServer(ctx context.Context, w io.Writer, d *database, answered bool) (answers bool) {
+	asking, cancel := context.WithTimeout(ctx, connectTimeout)
+	defer cancel()
+	_, err := d.Query(asking, "SELECT 1")
+	switch {
+	case ctx.Err() != nil:
+	case err != nil && answered:
+		fmt.Fprintf(w, "The server does not answer (%s). Still trying.\n", oneLine(err))
+	case err == nil && !answered:
+		fmt.Fprintln(w, "The server answers again.")
+	}
+	return err == nil
 }

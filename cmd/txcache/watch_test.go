@@ -12,7 +12,8 @@ func TestWatch(t *testing.T) {
 	s := newShop(t)
 	s.start("watch").exits(exitFailure, "run txcache install")
 	s.start("install").exits(0)
-	j := s.start("watch")
+	proxy := pgtest.NewProxy(t, s.dsn)
+	j := start(t, "", "watch", "-dsn", proxy.DSN())
 	pgtest.Eventually(t, "watch to start", func() bool {
 		s.exec(`INSERT INTO "Odd = name" VALUES (1)`)
 		return strings.Contains(j.stdout.String(), `  public."Odd = name"(*)`)
@@ -29,6 +30,12 @@ func TestWatch(t *testing.T) {
 	j.prints("a schema change")
 	s.exec("UPDATE people SET name = 'Bo'")
 	j.prints(`  public.people[email="b c"]`)
+
+	proxy.Retarget(nowhere(t))
+	proxy.Drop()
+	j.prints("does not answer")
+	proxy.Retarget(s.dsn)
+	j.prints("answers again")
 	j.interrupt()
 	j.exits(0)
 }

@@ -45,13 +45,14 @@ func Terminal(in io.Reader) (*os.File, bool) {
 // An editor reads from a terminal, with line editing and history.
 type editor struct {
 	fd       int
+	out      io.Writer
 	saved    *term.State
 	keys     *keyboard
 	terminal *term.Terminal
 }
 
 func newEditor(in *os.File, out io.Writer) (*editor, error) {
-	e := &editor{fd: int(in.Fd()), keys: &keyboard{in: bufio.NewReader(in)}}
+	e := &editor{fd: int(in.Fd()), out: out, keys: &keyboard{in: bufio.NewReader(in)}}
 	e.terminal = term.NewTerminal(struct {
 		io.Reader
 		io.Writer
@@ -74,7 +75,7 @@ func (e *editor) readLine(prompt string) (string, error) {
 	e.terminal.SetPrompt(prompt)
 	line, err := e.terminal.ReadLine()
 	if errors.Is(err, io.EOF) {
-		fmt.Fprintln(e.terminal) // leave the prompt's line
+		fmt.Fprint(e.out, "\r\n") // leave the prompt's line
 	}
 	if e.keys.discarded {
 		e.keys.discarded = false
