@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql"
 	"errors"
+	"sync"
 
 	"github.com/txcache/txcache/internal/bridge"
 	"github.com/txcache/txcache/internal/protocol"
@@ -50,7 +51,7 @@ func (f *function[A, R]) callOn(ctx context.Context, q Querier, arg A) (R, error
 	if conn, ok := q.(beginner); ok && a.ours && !a.inTx {
 		return f.callAlone(ctx, conn, arg, false)
 	}
-	return f.complete(ctx, q, arg, &a)
+	return f.complete(ctx, q, arg, a)
 }
 
 // callAlone calls the function in a transaction of its own.
@@ -77,10 +78,11 @@ func (f *function[A, R]) try(ctx context.Context, q beginner, arg A, pooled bool
 		result, err = f.fn(ctx, q, arg)
 		return result, false, err
 	}
-	result, err = f.complete(ctx, tx, arg, &a)
+	result, err = f.complete(ctx, tx, arg, a)
 	if a.txn != nil && (a.value == nil || err != nil) {
 		var conflict error
-		_, _ = bridge.Visit(context.Background(), tx, func(bridge.Conn) { conflict = a.txn.Conflict() })
+		txn := a.txn
+		_, _ = bridge.Visit(context.Background(), tx, func(bridge.Conn) { conflict = txn.Conflict() })
 		if conflict != nil { // even if the function has swallowed it
 			var none R
 			return none, protocol.OptionsOf(ctx).At == nil, conflict
@@ -90,25 +92,16 @@ func (f *function[A, R]) try(ctx context.Context, q beginner, arg A, pooled bool
 }
 
 // enter looks the call up in q's transaction.
-func (f *function[A, R]) enter(ctx context.Context, q Querier, arg *A, again, pooled bool) (a attempt) {
-	key, keyErr := f.argument.Append(f.id.Key(make([]byte, 0, 96)), arg)
-	var err error
-	a.ours, err = bridge.Visit(ctx, inner(q), func(c bridge.Conn) {
-		a.db, a.inTx = c.DB(), c.InTx()
-		if a.txn, a.err = c.Txn(ctx); a.txn == nil {
-			return
-		}
-		if pooled {
-			if state, err := a.txn.State(ctx); err == nil && state.Refusal == "" {
-				a.db.Pooled.Store(&state)
-			}
-		}
-		if keyErr != nil {
-			a.db.Cache.Uncached(reasonArgument)
-			return
-		}
-		a.value, a.call, a.err = a.txn.Enter(ctx, f.id, key, again)
-	})
+func (f *function[A, R]) enter(ctx context.Context, q Querier, arg *A, again, pooled bool) attempt {
+	l := lookups.Get().(*lookup)
+	l.request = request{ctx: ctx, id: f.id, again: again, pooled: pooled}
+	l.key, l.keyErr = f.argument.Append(f.id.Key(l.space[:]), arg)
+	ours, err := l.visitor.Go(ctx, inner(q))
+	a := l.attempt
+	l.request, l.attempt = request{}, attempt{}
+	lookups.Put(l)
+
+	a.ours = ours
 	if h, ok := q.(*handle); ok && err != nil {
 		h.call.Spoil()
 		a.err = err
@@ -119,21 +112,64 @@ func (f *function[A, R]) enter(ctx context.Context, q Querier, arg *A, again, po
 	return a
 }
 
+// A lookup is the part of enter that runs on the connection.
+type lookup struct {
+	request
+	attempt
+	visitor bridge.Visitor
+	space   [protocol.KeySpace]byte
+}
+
+type request struct {
+	ctx           context.Context
+	id            *protocol.Func
+	key           []byte
+	keyErr        error
+	again, pooled bool
+}
+
+var lookups = sync.Pool{New: func() any {
+	l := new(lookup)
+	l.visitor.Visit = l.visit
+	return l
+}}
+
+func (l *lookup) visit(c bridge.Conn) {
+	l.db, l.inTx = c.DB(), c.InTx()
+	if l.txn, l.err = c.Txn(l.ctx); l.txn == nil {
+		return
+	}
+	if l.pooled {
+		if state, err := l.txn.State(l.ctx); err == nil && state.Refusal == "" {
+			l.db.Pooled.Store(&state)
+		}
+	}
+	if l.keyErr != nil {
+		l.db.Cache.Uncached(reasonArgument)
+		return
+	}
+	l.value, l.call, l.err = l.txn.Enter(l.ctx, l.id, l.key, l.again)
+}
+
 // complete returns the value that enter found, or runs the function.
-func (f *function[A, R]) complete(ctx context.Context, q Querier, arg A, a *attempt) (result R, err error) {
+func (f *function[A, R]) complete(ctx context.Context, q Querier, arg A, a attempt) (result R, err error) {
 	if a.value != nil {
 		if f.result.Decode(a.value, &result) == nil {
 			return result, nil
 		}
-		*a = f.enter(ctx, q, &arg, true, false)
+		a = f.enter(ctx, q, &arg, true, false)
 	}
-	if a.err != nil {
+	switch {
+	case a.err != nil:
 		return result, a.err
-	}
-	if a.call == nil {
+	case a.call == nil:
 		return f.fn(ctx, q, arg)
 	}
+	return f.compute(ctx, q, arg, a)
+}
 
+// compute runs the function after a miss, and caches its result.
+func (f *function[A, R]) compute(ctx context.Context, q Querier, arg A, a attempt) (result R, err error) {
 	var value []byte
 	returned := false
 	defer func() {

@@ -40,10 +40,12 @@ type Conn interface {
 	Txn(ctx context.Context) (*protocol.Txn, error)
 }
 
-// A Visitor is an argument that a Conn's CheckNamedValue calls.
+// A Visitor is an argument that a Conn's CheckNamedValue calls. One can be used
+// again, so that a visit allocates little.
 type Visitor struct {
 	Visit   func(Conn)
 	Reached bool
+	args    [2]any
 }
 
 // An Execer is a *sql.DB, a *sql.Conn or a *sql.Tx.
@@ -58,8 +60,13 @@ var stop any = sql.Named("_", nil)
 // and reports whether that is one of ours. No statement reaches any driver. The
 // error says why no connection was reached, if database/sql could tell.
 func Visit(ctx context.Context, e Execer, visit func(Conn)) (bool, error) {
-	v := &Visitor{Visit: visit}
-	_, err := e.ExecContext(ctx, "", v, stop)
+	return (&Visitor{Visit: visit}).Go(ctx, e)
+}
+
+// Go is [Visit] with v.Visit.
+func (v *Visitor) Go(ctx context.Context, e Execer) (bool, error) {
+	v.Reached, v.args = false, [2]any{v, stop}
+	_, err := e.ExecContext(ctx, "", v.args[:]...)
 	if v.Reached || !errors.Is(err, sql.ErrTxDone) && !errors.Is(err, sql.ErrConnDone) && ctx.Err() == nil {
 		return v.Reached, nil
 	}

@@ -56,7 +56,7 @@ type Call struct {
 
 // Enter looks a call up, unless again says that the last hit was of no use. It
 // returns the value, or else a Call that the caller must end with [Txn.Leave] or
-// [Call.Abandon], or neither if the function is just to run. It takes key over.
+// [Call.Abandon], or neither if the function is just to run. It overwrites key.
 func (t *Txn) Enter(ctx context.Context, f *Func, key []byte, again bool) ([]byte, *Call, error) {
 	o := OptionsOf(ctx)
 	if t.stream != nil {
@@ -88,7 +88,7 @@ func (t *Txn) Enter(ctx context.Context, f *Func, key []byte, again bool) ([]byt
 	}
 	t.cache.counts.of(f).misses.Add(1)
 	t.cache.counts.misses[s.outcome].Add(1)
-	call := &Call{txn: t, key: key, reads: reads{valid: always}, spoiled: t.spoiled.Load(), flight: s.flight}
+	call := &Call{txn: t, key: slices.Clone(key), reads: reads{valid: always}, spoiled: t.spoiled.Load(), flight: s.flight}
 	t.calls = append(t.calls, call)
 	return nil, call, nil
 }

@@ -137,7 +137,9 @@ func (t *Txn) settingsKey(ctx context.Context, key []byte, names []string) ([]by
 
 // accept notes a hit as read.
 func (t *Txn) accept(s *search) {
-	t.found = s.appendTags(t.found[:0])
+	if t.found = t.found[:0]; s.valid.StillValid {
+		t.found = s.appendTags(t.found)
+	}
 	t.note(&reads{s.valid, t.found, s.varies})
 }
 

@@ -14,8 +14,10 @@ import (
 	"github.com/txcache/txcache/pincushion"
 )
 
-// maxMoves bounds the pins that one query tries.
-const maxMoves = 4
+const (
+	maxMoves   = 4    // pins that one query tries
+	maxScratch = 1024 // tags that a Txn keeps room for
+)
 
 // Reasons for not caching that the protocol finds itself.
 var (
@@ -35,6 +37,12 @@ var (
 type Txn struct {
 	cache   *Cache
 	session storage.Session
+	spoiled atomic.Uint32 // never reset, so that no Call outlives its transaction
+	found   []tag.Tag     // scratch for the tags of an entry
+	progress
+}
+
+type progress struct {
 	options *Options
 
 	chosen   bool
@@ -47,29 +55,40 @@ type Txn struct {
 	calls   []*Call // those under way
 	stream  *stream // rows that are still arriving
 	failure error   // a conflict, which ends the transaction
-	spoiled atomic.Uint32
-
-	tagSpace [4]tag.Tag
-	found    []tag.Tag // scratch for the tags of an entry
 }
 
 // Begin starts a transaction under the freshness rule of o. It does no I/O.
 func (c *Cache) Begin(session storage.Session, o *Options) (*Txn, error) {
-	t := &Txn{cache: c, session: session, options: o}
-	t.reads = reads{valid: always, tags: t.tagSpace[:0]}
+	t := c.NewTxn(session)
+	if err := t.Begin(o); err != nil {
+		return nil, err
+	}
+	return t, nil
+}
+
+// NewTxn returns a Txn that can run one transaction after another.
+func (c *Cache) NewTxn(session storage.Session) *Txn { return &Txn{cache: c, session: session} }
+
+// Begin is [Cache.Begin] for a Txn that is new or has ended.
+func (t *Txn) Begin(o *Options) error {
+	c, tags := t.cache, t.reads.tags[:0]
+	if cap(tags)+cap(t.found) > maxScratch {
+		tags, t.found = nil, nil
+	}
+	t.progress = progress{options: o, reads: reads{valid: always, tags: tags}}
 	if o.At == nil {
-		return t, nil
+		return nil
 	}
 	switch {
 	case o.At.cache != c:
-		return nil, errors.New("txcache: At needs a snapshot that Pin returned for the same sql.DB")
+		return errors.New("txcache: At needs a snapshot that Pin returned for the same sql.DB")
 	case o.At.released.Load():
-		return nil, errors.New("txcache: the snapshot given to At has been released; pin another")
+		return errors.New("txcache: the snapshot given to At has been released; pin another")
 	case !t.narrow(pinSet{o.At.pin}):
-		return nil, t.conflict(storage.ErrPinGone)
+		return t.conflict(storage.ErrPinGone)
 	}
 	t.chosen = true
-	return t, nil
+	return nil
 }
 
 // End ends the transaction.
