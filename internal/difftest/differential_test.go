@@ -8,19 +8,20 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/txcache/txcache/internal/feedtest"
 	"github.com/txcache/txcache/internal/pgtest"
 	"github.com/txcache/txcache/internal/wire"
 )
 
 var (
-	pairs = flag.Int("pairs", 2*queriesPerRound*writesPerRound, "how many query-write pairs to check, at least")
-	seed  = flag.Uint64("seed", 1, "the seed of the first round; each further round adds one")
+	pairs  = flag.Int("pairs", 1200, "how many query-write pairs to check, at least")
+	seed   = flag.Uint64("seed", 1, "the seed of the first round; each further round adds one")
+	writes = flag.Int("writes", 15, "how many writes a round has, at least")
 )
 
 // A round has a schema and queries of its own, and checks every query after every write.
 const (
 	queriesPerRound = 40
-	writesPerRound  = 15
 	writesPerPin    = 5   // then the queries are asked again at the snapshot from before them
 	lateQueries     = 3   // and so are some that the cache first sees there
 	longestQuery    = 700 // in bytes; longer ones are slow, and mostly depend on every table
@@ -38,11 +39,12 @@ type tally struct {
 }
 
 func TestDifferential(t *testing.T) {
-	eachFeed(t, func(t *testing.T, feed string) {
+	t.Parallel()
+	feedtest.Each(t, func(t *testing.T, feed feedtest.Feed) {
 		var n tally
 		for seed := *seed; n.pairs < *pairs; seed++ {
 			if !t.Run(fmt.Sprint(seed), func(t *testing.T) { newRound(t, feed, seed, &n).run() }) {
-				t.Fatalf("to replay, pass -run Differential -seed %d -pairs 1", seed)
+				t.Fatalf("to replay, pass -run Differential -seed %d -writes %d -pairs 1", seed, *writes)
 			}
 		}
 		t.Logf("%+v", n)
@@ -74,7 +76,7 @@ type round struct {
 	writes  []string
 }
 
-func newRound(t *testing.T, feed string, seed uint64, n *tally) *round {
+func newRound(t *testing.T, feed feedtest.Feed, seed uint64, n *tally) *round {
 	r := &round{dice: newDice(seed), tally: n}
 	r.schema = newSchema(r.dice)
 	t.Cleanup(func() {
@@ -119,7 +121,7 @@ func (r *round) check(q query) (want answer, hit bool) {
 }
 
 func (r *round) run() {
-	for range writesPerRound / writesPerPin {
+	for done := 0; done < max(*writes, 1); done += writesPerPin {
 		askThere, release := r.pin()
 		late, lateAnswers := r.newQueries(lateQueries)
 		then, rewritten := slices.Concat(r.answers, lateAnswers), false

@@ -3,7 +3,7 @@
 //
 // TestDifferential generates schemas, queries and writes. For a long run:
 //
-//	go test ./internal/difftest -run Differential -v -pairs 100000 -seed 7 -timeout 1h
+//	go test ./internal/difftest -run Differential -v -pairs 100000 -writes 50 -timeout 1h
 //
 // A failure prints the flags that replay it. TestPrecision runs the cases in
 // testdata, which say which writes a result must survive and which it must notice.

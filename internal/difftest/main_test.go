@@ -7,39 +7,30 @@ import (
 	"testing"
 
 	"github.com/txcache/txcache"
+	"github.com/txcache/txcache/internal/feedtest"
 	"github.com/txcache/txcache/internal/pgtest"
 )
 
 func TestMain(m *testing.M) { os.Exit(pgtest.Main(m)) }
 
-// feeds are the values of txcache_feed that every test runs with.
-var feeds = []string{"trigger"}
-
-func eachFeed(t *testing.T, body func(t *testing.T, feed string)) {
-	for _, feed := range feeds {
-		t.Run(feed, func(t *testing.T) { body(t, feed) })
-	}
-}
-
 // A database is one database, opened through both drivers.
 type database struct {
 	t             *testing.T
+	dsn           string
 	plain, cached *sql.DB
 }
 
 // open makes a database, runs script in it and installs the feed.
-func open(t *testing.T, feed string, script ...string) *database {
+func open(t *testing.T, feed feedtest.Feed, script ...string) *database {
 	t.Helper()
 	// The planner's estimates for generated queries are high enough to start the JIT.
 	dsn := pgtest.DSN(t) + " jit=off"
-	db := &database{t: t, plain: pgtest.Open(t, "postgres", dsn)}
+	db := &database{t: t, dsn: dsn, plain: pgtest.Open(t, "postgres", dsn)}
 	for _, statement := range script {
 		pgtest.Exec(t, db.plain, statement)
 	}
-	db.cached = pgtest.Open(t, "txcache", dsn+" txcache_feed="+feed)
-	if err := txcache.Install(t.Context(), db.cached); err != nil {
-		t.Fatal(err)
-	}
+	feed.Install(t, dsn)
+	db.cached = feed.Open(t, dsn)
 	return db
 }
 

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/txcache/txcache/internal/feedtest"
 	"github.com/txcache/txcache/internal/pgtest"
 )
 
@@ -20,12 +21,13 @@ import (
 // Each case starts from the rows in testdata/rows.sql. All run twice, because the
 // plan that is analysed depends on whether the tables have statistics.
 func TestPrecision(t *testing.T) {
+	t.Parallel()
 	files, _ := filepath.Glob("testdata/*.txt")
 	if len(files) == 0 {
 		t.Fatal("no cases")
 	}
 	schema, rows := readFile(t, "testdata/schema.sql"), readFile(t, "testdata/rows.sql")
-	eachFeed(t, func(t *testing.T, feed string) {
+	feedtest.Each(t, func(t *testing.T, feed feedtest.Feed) {
 		for name, prepare := range map[string]string{"new": "", "analysed": readFile(t, "testdata/filler.sql")} {
 			t.Run(name, func(t *testing.T) {
 				db := open(t, feed, schema, rows, prepare)

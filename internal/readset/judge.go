@@ -178,8 +178,6 @@ func (j *judge) judgeSource(s *source) {
 		word := t.Name()
 		reserved := s.isKeyword(i) && !ts.At(i-1).Is("as")
 		switch {
-		case t.HasPlainBackslash() && (s.origin == inStatement || s.origin == inBody):
-			j.settings[conformingStrings] = true
 		case word == "":
 		case reserved && clockKeywords[word]:
 			j.refuse(kindClock, word)

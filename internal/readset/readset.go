@@ -92,8 +92,8 @@ type Analysis struct {
 	Functions []uint32
 	// Types holds the user-defined enums and domains that it may use.
 	Types []uint32
-	// Settings holds the lower-case names that it may pass to current_setting, or
-	// that change how its text is read. The result depends on their values.
+	// Settings holds the lower-case names that it may pass to current_setting.
+	// The result depends on their values.
 	Settings []string
 	// Lock locks all Relations. It is empty unless those are plain tables on which
 	// the role has SELECT, and there are no Functions or Types.
@@ -107,7 +107,8 @@ type Analysis struct {
 
 // Analyze analyses st, which must be a Select, inside the open transaction of q.
 // It leaves the transaction as it found it. It returns an error only if the
-// connection or ctx failed. A nil track means that no table is tracked.
+// connection or ctx failed. A nil track means that no table is tracked. The
+// session must have standard_conforming_strings on.
 func Analyze(ctx context.Context, q wire.Querier, st *sqltext.Statement, track Tracker) (*Analysis, error) {
 	ts, ok := sqltext.Scan(st.Shape)
 	if !ok || len(ts) == 0 {

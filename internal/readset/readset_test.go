@@ -205,7 +205,7 @@ func TestFailedCompanionWidens(t *testing.T) {
 	}
 }
 
-// An analysis is shared with sessions that read backslashes in the old way.
+// An argument must stay a value even if the session reads backslashes in the old way.
 func TestCompanionQuotesForAnySession(t *testing.T) {
 	c, _ := loadSchema(t)
 	c.run(`UPDATE users SET email = 'a\''\' WHERE id = 10`)

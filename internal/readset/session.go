@@ -24,9 +24,6 @@ const (
 	rollback  = "ROLLBACK TO " + savepoint
 	release   = "RELEASE " + savepoint
 
-	// conformingStrings is the setting that says what a backslash in a literal means.
-	conformingStrings = "standard_conforming_strings"
-
 	// cleanupTimeout bounds the undoing of work that the caller has cancelled.
 	cleanupTimeout = 2 * time.Second
 
@@ -76,21 +73,16 @@ func (s *session) open(ctx context.Context) error {
 	results, err := s.q.Query(ctx, savepoint+`; SELECT pg_catalog.current_setting('server_version_num'),
 		pg_catalog.array_to_json(pg_catalog.current_schemas(true)),
 		CASE WHEN `+encoding+` OPERATOR(pg_catalog.=) ANY ('{UTF8,SQL_ASCII}'::pg_catalog.name[]) THEN pg_catalog.hashtext(
-			pg_catalog.convert_from(E'\\x`+hex.EncodeToString([]byte("k="+probeValue))+`'::pg_catalog.bytea, `+encoding+`) COLLATE pg_catalog."C") END,
-		pg_catalog.current_setting('`+conformingStrings+`')`)
+			pg_catalog.convert_from(E'\\x`+hex.EncodeToString([]byte("k="+probeValue))+`'::pg_catalog.bytea, `+encoding+`) COLLATE pg_catalog."C") END`)
 	const inFailedTransaction, noTransaction = "25P02", "25P01"
 	s.opened = wire.Code(err) != inFailedTransaction && wire.Code(err) != noTransaction
 	if err != nil {
 		return err
 	}
-	if len(results) != 1 || len(results[0]) != 1 || len(results[0][0]) != 4 {
+	if len(results) != 1 || len(results[0]) != 1 || len(results[0][0]) != 3 {
 		return errReply
 	}
 	row := results[0][0]
-	if row[3] != "on" {
-		// Other sessions share the analysis, and may have it on.
-		return refusal{Reason{kindSetting, conformingStrings + " is off"}, true}
-	}
 	hash, err := strconv.ParseInt(row[2], 10, 32)
 	s.unicode = err == nil
 	s.hashAgrees = s.unicode && tag.KeyFromHash(int32(hash)) == tag.KeyOf([]string{"k"}, []string{probeValue})

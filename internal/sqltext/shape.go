@@ -164,7 +164,7 @@ func (s *shaper) literal(i int) (value, cast string, last int, ok bool) {
 	switch {
 	case t.Class == String:
 		value, ok = t.Value()
-		return value, "", i, ok && lower(t.Text[0]) != 'n' && !t.HasPlainBackslash()
+		return value, "", i, ok && lower(t.Text[0]) != 'n'
 	case t.Class == Number:
 		value = t.Text
 	case t.Is("-") && s.ts.At(i+1).Class == Number && !s.ts.At(i+2).Is("::"):

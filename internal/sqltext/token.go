@@ -128,12 +128,6 @@ func (t Token) Value() (string, bool) {
 	return string(value), true
 }
 
-// HasPlainBackslash reports whether t is a string literal that would mean
-// something else with standard_conforming_strings off.
-func (t Token) HasPlainBackslash() bool {
-	return t.Class == String && t.Text[0] != '$' && lower(t.Text[0]) != 'e' && strings.Contains(t.Text, `\`)
-}
-
 // Tokens is a sequence of tokens.
 type Tokens []Token
 
