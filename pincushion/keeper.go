@@ -203,7 +203,7 @@ func (c *Cushion[S]) sweepLocked(now time.Time) {
 			continue
 		}
 		age := p.Age(now)
-		spaced := anchor == nil || anchor.Age(now)-age >= d.retention/2
+		spaced := (anchor == nil || anchor.Age(now)-age >= d.retention/2) && !p.snapshot.Fleeting()
 		p.anchor.Store(!idle && d.retention > minRetention && age <= d.retention && (spaced || p.Lasting()))
 		if newest = p; p.Lasting() {
 			anchor = p

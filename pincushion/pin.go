@@ -17,6 +17,9 @@ type Snapshot interface {
 	// Keep is called a few times a second while the snapshot is pinned. It fails
 	// if the snapshot is gone.
 	Keep(ctx context.Context) error
+	// Fleeting reports whether the snapshot should not be kept for readers who accept
+	// an old one, as when other processes keep a different one for that.
+	Fleeting() bool
 	// Release is called once. It must neither block nor call the Cushion.
 	Release()
 }

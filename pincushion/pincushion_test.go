@@ -37,6 +37,8 @@ type snapshot struct {
 
 func (s *snapshot) Position() (uint64, interval.Timestamp) { return s.epoch, s.ts }
 
+func (s *snapshot) Fleeting() bool { return false }
+
 func (s *snapshot) Keep(context.Context) (err error) {
 	s.db.do(func() {
 		if s.gone {

@@ -74,7 +74,7 @@ func (s *source) pinOn(ctx context.Context, c *pinConn, since storage.Position, 
 		return storage.Pinned{}, err
 	}
 	unlock := false
-	if !slices.Contains(c.backends, r[2]) {
+	if !slices.Contains(c.backends, r[2]) || since.Epoch != 0 && c.epoch != since.Epoch {
 		if err := c.identify(ctx); err != nil {
 			return storage.Pinned{}, err
 		}
@@ -105,6 +105,7 @@ func (s *source) pinOn(ctx context.Context, c *pinConn, since storage.Position, 
 	}
 	next := s.step(&p, since, prev, report)
 	export.Tracked, export.Watched = next.shared != "", next.shared != "" && !next.events && !s.options.WatchAll
+	p.Catalog = hashText(next.shared)
 	p.Cursor, p.Snapshot = next.String(), &snapshot{c, &s.spares, export}
 	return p, nil
 }

@@ -18,6 +18,7 @@
 package protocol
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -82,6 +83,7 @@ type Cache struct {
 	generation atomic.Uint64             // how often all entries were dropped
 	written    atomic.Uint64             // a Ticket that covers all that bypassed the pins
 	doubted    atomic.Uint64             // a Ticket that every transaction needs
+	lost       atomic.Bool               // for the next Request.Doubted
 	unsettled  atomic.Pointer[time.Time] // session states learned before are out of date
 	watchers   sync.Map                  // of *func(storage.Step)
 
@@ -89,6 +91,7 @@ type Cache struct {
 	position storage.Position
 	taken    time.Time
 	refresh  time.Duration
+	again    time.Duration // the Storage's limit on refresh
 	config   int64
 	reloaded bool // the history has yet to show that config changed
 	failing  bool
@@ -104,7 +107,13 @@ type timeline struct {
 
 type snapshot struct {
 	storage.Pin
-	line *timeline
+	line    *timeline
+	catalog uint64
+}
+
+func (s *snapshot) Fleeting() bool {
+	f, ok := s.Snapshot.(interface{ Fleeting() bool })
+	return ok && f.Fleeting()
 }
 
 func (s *snapshot) Position() (uint64, interval.Timestamp) { return s.line.epoch, s.TS }
@@ -124,7 +133,7 @@ func New(s storage.Storage, cfg Config) (*Cache, error) {
 	c.unsettled.Store(new(time.Time))
 	c.lastID.Store(rand.Uint64())
 	c.cushion = pincushion.New(pincushion.Config[*snapshot]{
-		Take: c.take, Refresh: func() time.Duration { return c.refresh }, Max: cfg.MaxPins,
+		Take: c.take, Refresh: func() time.Duration { return min(c.refresh, cmp.Or(c.again, c.refresh)) }, Max: cfg.MaxPins,
 	})
 	return c, nil
 }
@@ -159,7 +168,7 @@ func (c *Cache) Clear(ctx context.Context) error {
 
 // take gets a pin for the cushion, once the history has reached it.
 func (c *Cache) take(ctx context.Context, hurry <-chan struct{}) (*snapshot, error) {
-	p, err := c.storage.Pin(ctx, storage.Request{Since: c.position, Hurry: hurry})
+	p, err := c.storage.Pin(ctx, storage.Request{Since: c.position, Hurry: hurry, Doubted: c.lost.Swap(false)})
 	if failing := err != nil; failing != c.failing && ctx.Err() != context.Canceled {
 		if c.failing = failing; failing {
 			c.cfg.Logger.Warn("txcache: cannot pin a snapshot; reads run uncached", "error", err)
@@ -190,8 +199,8 @@ func (c *Cache) take(ctx context.Context, hurry <-chan struct{}) (*snapshot, err
 		changes += len(step.Changes)
 	}
 	c.pace(changes)
-	c.position, c.config = p.Position, max(c.config, p.Config)
-	return &snapshot{storage.Pin{Epoch: line.epoch, TS: p.TS, Schema: line.history.Schema(), Snapshot: p.Snapshot}, line}, nil
+	c.position, c.config, c.again = p.Position, max(c.config, p.Config), p.Again
+	return &snapshot{storage.Pin{Epoch: line.epoch, TS: p.TS, Schema: line.history.Schema(), Snapshot: p.Snapshot}, line, p.Catalog}, nil
 }
 
 func (c *Cache) newTimeline(old *timeline, p *storage.Pinned) *timeline {

@@ -37,7 +37,7 @@ func (c *Cache) Peek(o *Options, state *storage.State, f *Func, key []byte) ([]b
 	n := c.need(o)
 	pins := c.fit(&n)
 	var e entry
-	if len(pins) == 0 || c.find(c.seal(key, n.line, &state.Digest), pins, &e) != hit {
+	if len(pins) == 0 || c.find(c.seal(key, pins, &state.Digest), pins, &e) != hit {
 		return nil, false
 	}
 	raise(&n.line.seen, uint64(e.valid.Start))
@@ -71,7 +71,7 @@ func (t *Txn) Enter(ctx context.Context, f *Func, key []byte, again bool) ([]byt
 		t.cache.Uncached(reason)
 		return nil, nil, nil
 	}
-	key = t.cache.seal(key, t.pins.line(), &state)
+	key = t.cache.seal(key, t.pins, &state)
 	s := search{outcome: neverSeen}
 	if !again {
 		if err := t.seek(ctx, key, &s); recoverable(err) {

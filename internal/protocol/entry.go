@@ -48,12 +48,13 @@ func newKey(buf []byte, kind byte, name *storage.Digest) []byte {
 }
 
 // seal completes a key in place.
-func (c *Cache) seal(key []byte, line *timeline, state *storage.Digest) []byte {
+func (c *Cache) seal(key []byte, pins pinSet, state *storage.Digest) []byte {
+	newest := pins[len(pins)-1].Snapshot()
 	generation := c.generation.Load()
 	if c.cfg.Shared != nil {
-		generation = c.cfg.Shared.Generation()
+		generation = c.cfg.Shared.Generation() ^ newest.catalog
 	}
-	binary.LittleEndian.PutUint64(key, line.epoch^generation*0x9e3779b97f4a7c15)
+	binary.LittleEndian.PutUint64(key, newest.Epoch^generation*0x9e3779b97f4a7c15)
 	copy(key[keyState:], state[:])
 	if len(key) <= maxRawKey {
 		return key

@@ -15,7 +15,10 @@ func (c *Cache) Bypassed() { raise(&c.written, uint64(c.cushion.Ticket())) }
 
 // Doubt notes that the server may have crashed. No transaction starts on an
 // existing pin until a new one has shown otherwise.
-func (c *Cache) Doubt() { raise(&c.doubted, uint64(c.cushion.Ticket())) }
+func (c *Cache) Doubt() {
+	c.lost.Store(true)
+	raise(&c.doubted, uint64(c.cushion.Ticket()))
+}
 
 func raise(floor *atomic.Uint64, to uint64) {
 	for old := floor.Load(); old < to && !floor.CompareAndSwap(old, to); {

@@ -67,7 +67,7 @@ func (t *Txn) query(ctx context.Context, q *storage.Query) (driver.Rows, error) 
 		if key, ok := rowset.AppendArgs(newKey(space[:0], keyRows, &q.Digest), q.Args); !ok {
 			m.refuse(reasonArguments)
 		} else {
-			key = t.cache.seal(key, t.pins.line(), &state)
+			key = t.cache.seal(key, t.pins, &state)
 			var s search
 			if err := t.seek(ctx, key, &s); err != nil {
 				return nil, err

@@ -219,6 +219,9 @@ func (t *Txn) move(ctx context.Context, cause error) error {
 		return nil
 	}
 	c, old := t.cache, t.at.Snapshot()
+	if errors.Is(cause, storage.ErrPinGone) {
+		c.lost.Store(true)
+	}
 	c.cushion.Withdraw(t.at)
 	t.hold(nil)
 	p, err := c.freshPin(ctx)

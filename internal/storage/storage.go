@@ -30,6 +30,8 @@ type Request struct {
 	// Hurry is closed once a transaction is waiting. Until then a Storage may
 	// take a moment, to share the pin with others.
 	Hurry <-chan struct{}
+	// Doubted means that a connection or a pin has been lost since the last call.
+	Doubted bool
 }
 
 // A Position is a point in a database's history.
@@ -48,6 +50,13 @@ type Pinned struct {
 	Snapshot Snapshot
 	// Config grows when the server's default settings may have changed.
 	Config int64
+	// Catalog digests what the Storage follows by comparing pins, such as roles. A
+	// change that is undone between two pins is in no Step, so entries from other
+	// processes are used only where it is equal.
+	Catalog uint64
+	// Again, if not zero, asks that under traffic the next call come at most this
+	// long after the start of this one.
+	Again time.Duration
 }
 
 // A Step holds all that changed in (From, To], sorted by table.
@@ -56,7 +65,8 @@ type Step struct {
 	Changes  []tag.Tag
 }
 
-// A Snapshot is kept readable until it is released.
+// A Snapshot is kept readable until it is released. It may also have the method
+// Fleeting of a pincushion.Snapshot.
 type Snapshot interface {
 	// Keep is called a few times a second. It does whatever keeps the snapshot
 	// from timing out, and fails if it is gone.
