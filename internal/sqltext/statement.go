@@ -20,7 +20,7 @@ const (
 	Setter
 	// Savepoint is one SAVEPOINT, RELEASE or ROLLBACK TO.
 	Savepoint
-	// SetTransaction starts by setting the transaction's mode or snapshot.
+	// SetTransaction holds a statement that sets the transaction's mode or snapshot.
 	SetTransaction
 	// EndsTx holds a statement that ends the transaction.
 	EndsTx
@@ -91,7 +91,7 @@ func kindOfScript(text string) Kind {
 			if kind == EndsTx {
 				return EndsTx
 			}
-			if statements++; statements == 1 {
+			if statements++; statements == 1 || kind == SetTransaction {
 				first = kind
 			}
 			head = head[:0]
