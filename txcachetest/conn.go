@@ -38,7 +38,9 @@ type database struct {
 	db *sql.DB
 }
 
-func (d database) NewSession(*wire.Link) backend.Session { return &session{timeline: d.timeline} }
+func (d database) NewSession(link *wire.Link) backend.Session {
+	return &session{timeline: d.timeline, link: link}
+}
 
 // Close drops the error by which sqlmock says that it had no ExpectClose.
 func (d database) Close() { _ = d.db.Close() }

@@ -19,6 +19,7 @@ import (
 // nothing of its own, not even BEGIN.
 type session struct {
 	timeline *timeline
+	link     *wire.Link
 	state    storage.Digest  // of the transaction's statements that may have changed a setting
 	read     storage.ReadSet // of the statement between Query and Finish
 }
@@ -42,6 +43,10 @@ func (s *session) Query(ctx context.Context, _ *storage.Pin, q *storage.Query) (
 		s.state = storage.Sum(fmt.Appendf(nil, "%x %q %#v", s.state, q.Text, q.Args))
 	}
 	s.read = storage.ReadSet{Tags: s.timeline.readSet(names), Reason: reason, NoData: q.Kind == sqltext.Setter}
+	if q.Kind == sqltext.Setter && q.Exec { // Run would send it as a query
+		_, err := s.link.Exec(ctx, wire.Statement{Text: q.Text, Args: q.Args})
+		return wire.NoRows{}, err
+	}
 	return q.Run(ctx)
 }
 
