@@ -23,6 +23,10 @@ type bench struct {
 	databases int // made so far
 	closers   []func() error
 
+	template    string // the database that holds the auction site's data
+	contestants map[string]*contestant
+	seeds       uint64 // given out so far
+
 	blocks  []block
 	targets []report.Target
 }
@@ -33,6 +37,13 @@ type block struct{ name, text string }
 func (b *bench) publish(name, text string) {
 	b.blocks = append(b.blocks, block{name, text})
 	fmt.Fprintf(b.stdout, "\n## %s\n\n%s\n", name, text)
+}
+
+// target records a target, unless -match has left out something that it needs.
+func (b *bench) target(t report.Target) {
+	if len(t.Ratio) > 0 {
+		b.targets = append(b.targets, t)
+	}
 }
 
 func (b *bench) progress(format string, args ...any) {
@@ -69,7 +80,7 @@ func (b *bench) close() (err error) {
 func (b *bench) startPostgres(ctx context.Context, settings ...string) (*pgserver.Server, error) {
 	s, err := pgserver.Start(ctx, pgserver.Options{
 		Settings: append([]string{
-			"wal_level=replica", "shared_buffers=1GB", "autovacuum=off", "max_wal_size=8GB", "checkpoint_timeout=1h",
+			"wal_level=replica", "shared_buffers=2GB", "autovacuum=off", "max_wal_size=8GB", "checkpoint_timeout=1h",
 		}, settings...),
 		Progress: func(message string) { b.progress("%s", message) },
 	})

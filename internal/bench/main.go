@@ -13,6 +13,7 @@ import (
 	"flag"
 	"fmt"
 	"io"
+	"log/slog"
 	"os"
 	"os/signal"
 	"regexp"
@@ -35,6 +36,8 @@ type section struct {
 // sections are in the order of running. Those that leave a large heap come last.
 var sections = []section{
 	{"micro", (*bench).micro},
+	{"warm", (*bench).warm},
+	{"mix", (*bench).mix},
 }
 
 type options struct {
@@ -50,6 +53,7 @@ type options struct {
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	pgserver.ForgetEnv()
+	slog.SetLogLoggerLevel(slog.LevelWarn)
 	err := run(ctx, os.Args[1:], os.Stdout, os.Stderr)
 	if ctx.Err() != nil {
 		err = errors.New("txcache: interrupted")
@@ -104,7 +108,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) (err erro
 	if err != nil {
 		return err
 	}
-	b := &bench{options: o, stdout: stdout, stderr: stderr, start: time.Now()}
+	b := &bench{options: o, stdout: stdout, stderr: stderr, start: time.Now(), contestants: map[string]*contestant{}}
 	defer func() { err = errors.Join(err, b.close()) }()
 	if o.cpuProfile != "" {
 		f, err := os.Create(o.cpuProfile)

@@ -70,7 +70,7 @@ func (b *bench) micro(ctx context.Context) error {
 		ratio := subject.Over(floor)
 		table.Add(c.what, report.Time(subject.Median()), c.against, report.Time(floor.Median()), report.Spread(ratio, report.Ratio))
 		if c.atMost > 0 {
-			b.targets = append(b.targets, report.Target{What: c.what + ", against " + c.against, Ratio: ratio, AtMost: c.atMost})
+			b.target(report.Target{What: c.what + ", against " + c.against, Ratio: ratio, AtMost: c.atMost})
 		}
 	}
 	b.publish("micro", table.String())

@@ -78,7 +78,10 @@ func Time(ns float64) string {
 
 // Spread writes a sample's median, then its least and greatest.
 func Spread(s measure.Sample, format func(float64) string) string {
-	if len(s) == 1 {
+	switch len(s) {
+	case 0:
+		return ""
+	case 1:
 		return format(s[0])
 	}
 	return fmt.Sprintf("%s (%s–%s)", format(s.Median()), format(slices.Min(s)), format(slices.Max(s)))
