@@ -83,6 +83,8 @@ func (c *conn) exec(ctx context.Context, r request) (result driver.Result, err e
 // execAt runs r in a cached transaction. Only a setter is answered from the cache.
 func (c *conn) execAt(ctx context.Context, txn *protocol.Txn, st *protocol.Statement, r request) (result driver.Result, err error) {
 	q := c.queryFor(st, r)
+	// Nothing else may be sent, not even a guard, until a COPY has had its last row.
+	q.Prepare = r.stmt != nil && r.stmt.copying && len(r.args) > 0
 	if q.Exec = true; st.Kind != sqltext.Setter {
 		q.Uncached, q.Run = true, func(ctx context.Context) (_ driver.Rows, err error) {
 			result, err = wire.Call(ctx, c.link, r.exec)

@@ -47,6 +47,8 @@ func (c *conn) queryAlone(ctx context.Context, o *protocol.Options, r request) (
 	switch {
 	case err != nil && txn.Conflict() != nil:
 		return nil, end(storage.NotCacheable{}) // lib/pq has no pin to lose
+	case wire.Code(err) == "25006":
+		return nil, end(storage.NotCacheable{}) // it has been redefined to write
 	case err != nil:
 		return nil, end(err)
 	case txn.Streaming():

@@ -1,6 +1,7 @@
 package txcache
 
 import (
+	"cmp"
 	"context"
 	"database/sql/driver"
 	"errors"
@@ -19,6 +20,8 @@ type stmt struct {
 	inputs int
 	base   driver.Stmt
 	dials  int // the connection that base belongs to
+
+	copying bool // base is a COPY that has not been completed
 }
 
 func (c *conn) Prepare(text string) (driver.Stmt, error) {
@@ -71,6 +74,8 @@ func (s *stmt) prepare(ctx context.Context, base wire.Base) (driver.Stmt, error)
 			return nil, err
 		}
 		s.base, s.dials, s.inputs = prepared, dials, prepared.NumInput()
+		_, ordinary := prepared.(driver.StmtExecContext)
+		s.copying = !ordinary
 	}
 	return s.base, nil
 }
@@ -81,9 +86,15 @@ func (s *stmt) Close() error {
 	if s.base == nil || s.dials != s.conn.link.Dials() {
 		return nil
 	}
-	if _, ok := s.base.(driver.StmtExecContext); !ok {
-		defer s.conn.passed() // closing a COPY completes it
+	if !s.copying {
+		return s.base.Close()
 	}
+	// Closing a COPY completes it.
+	if t := s.conn.tx; t != nil && t.txn != nil {
+		_, err := s.Exec(nil)
+		return cmp.Or(s.base.Close(), err)
+	}
+	defer s.conn.passed()
 	return s.base.Close()
 }
 
@@ -130,7 +141,9 @@ func (s *stmt) execBase(ctx context.Context, base wire.Base, args []driver.Named
 	if err != nil {
 		return nil, err
 	}
-	return prepared.Exec(values) //nolint:staticcheck // lib/pq's COPY has no context methods
+	result, err := prepared.Exec(values) //nolint:staticcheck // lib/pq's COPY has no context methods
+	s.copying = s.copying && len(values) > 0
+	return result, err
 }
 
 func named(values []driver.Value) []driver.NamedValue {

@@ -1,6 +1,7 @@
 package postgres
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"strings"
@@ -11,6 +12,7 @@ import (
 	"github.com/txcache/txcache/internal/readset"
 	"github.com/txcache/txcache/internal/schema"
 	"github.com/txcache/txcache/internal/storage"
+	"github.com/txcache/txcache/internal/wire"
 	"github.com/txcache/txcache/interval"
 )
 
@@ -92,6 +94,21 @@ func (a *analysis) size(key analysisKey) int {
 	return a.Size() + len(key.shape) + 32*len(a.relations) + 320
 }
 
+// interruptible keeps the server's answer to a cancellation, which is the error
+// that lib/pq would give for the statement itself.
+type interruptible struct {
+	wire.Querier
+	cancelled error
+}
+
+func (q *interruptible) Query(ctx context.Context, script string) ([]wire.Result, error) {
+	results, err := q.Querier.Query(ctx, script)
+	if ctx.Err() != nil && wire.Code(err) == "57014" {
+		q.cancelled = err
+	}
+	return results, err
+}
+
 // analyse gives r a new analysis, which is remembered once it has been guarded.
 func (s *Session) analyse(ctx context.Context, r *running) error {
 	var track readset.Tracker
@@ -100,16 +117,24 @@ func (s *Session) analyse(ctx context.Context, r *running) error {
 	} else if s.export.Tracked {
 		track = schema.Tracked
 	}
-	found, err := readset.Analyze(ctx, s.link, r.query.Statement, track)
+	q := interruptible{Querier: s.link}
+	found, err := readset.Analyze(ctx, &q, r.query.Statement, track)
 	if err != nil {
-		return s.check(err)
+		return s.check(cmp.Or(q.cancelled, err))
 	}
 	first, _ := slices.BinarySearch(found.Relations, firstUserOID)
 	a := &analysis{Analysis: found, relations: found.Relations[first:]}
 	if r.analysis = a; !s.export.Tracked {
 		a.expires = time.Now().Add(untrackedLife)
 	}
-	if !s.export.Watched || a.Reason != (readset.Reason{}) || len(a.relations) == 0 {
+	if a.Reason != (readset.Reason{}) {
+		return nil
+	}
+	if ok, err := s.rightsAgree(ctx, a); !ok {
+		a.Reason, a.Transient = readset.Reason(reasonDisagrees), true
+		return err
+	}
+	if !s.export.Watched || len(a.relations) == 0 {
 		return nil
 	}
 	results, err := sheltered{s.link}.Query(ctx, schema.WatchSQL(a.relations))

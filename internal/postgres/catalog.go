@@ -8,12 +8,14 @@ import (
 	"github.com/txcache/txcache/internal/wire"
 )
 
-// The queries of a guard give the xmin and xmax of catalog rows. The subqueries
-// around the parameters keep the server from planning for each value.
+// The queries of a guard give the xmin and xmax of catalog rows. Their first column
+// comes from the newest catalog: the names that objects now go by, and the role's
+// rights. The subqueries around the parameters keep the server from planning for
+// each value.
 const (
 	rowVersions = "ARRAY(SELECT ARRAY[xmin, xmax] FROM pg_catalog."
 
-	relationsQuery = "SELECT pg_catalog.pg_table_is_visible(r), " +
+	relationsQuery = "SELECT r::pg_catalog.regclass, " +
 		rowVersions + "pg_class WHERE oid = r), " +
 		rowVersions + "pg_attribute WHERE attrelid = r AND attnum > 0::pg_catalog.int2) " +
 		"FROM pg_catalog.unnest((SELECT $1::pg_catalog.oid[])) r"
@@ -21,20 +23,27 @@ const (
 	relations    = "ANY ((SELECT $1::pg_catalog.oid[])::pg_catalog.oid[])"
 	functions    = "ANY ((SELECT $2::pg_catalog.oid[])::pg_catalog.oid[])"
 	types        = "ANY ((SELECT $3::pg_catalog.oid[])::pg_catalog.oid[])"
-	objectsQuery = "SELECT ARRAY(SELECT pg_catalog.pg_function_is_visible(f) FROM pg_catalog.unnest((SELECT $2::pg_catalog.oid[])) f), " +
+	objectsQuery = "SELECT ROW(current_user, " +
+		"ARRAY(SELECT ROW(f::pg_catalog.regproc, pg_catalog.pg_function_is_visible(f), pg_catalog.has_function_privilege(f, 'EXECUTE')) " +
+		"FROM pg_catalog.unnest((SELECT $2::pg_catalog.oid[])) f), " +
+		"ARRAY(SELECT ROW(pg_catalog.row_security_active(r), pg_catalog.has_table_privilege(r, 'SELECT')) " +
+		"FROM pg_catalog.unnest((SELECT $1::pg_catalog.oid[])) r), " +
+		"ARRAY(SELECT pg_catalog.pg_has_role(pg_catalog.unnest(polroles), 'USAGE') FROM pg_catalog.pg_policy " +
+		"WHERE polrelid = " + relations + " ORDER BY oid)), " +
 		"EXISTS (SELECT FROM pg_catalog.unnest((SELECT $1::pg_catalog.oid[])) r " +
 		"WHERE (SELECT relhassubclass FROM pg_catalog.pg_class WHERE oid = r)), " +
 		rowVersions + "pg_rewrite WHERE ev_class = " + relations + "), " +
 		rowVersions + "pg_policy WHERE polrelid = " + relations + "), " +
 		rowVersions + "pg_inherits WHERE inhparent = " + relations + "), " +
 		rowVersions + "pg_proc WHERE proname = ANY (ARRAY(SELECT proname FROM pg_catalog.pg_proc WHERE oid = " + functions + "))), " +
+		rowVersions + "pg_namespace WHERE oid = ANY (ARRAY(SELECT pronamespace FROM pg_catalog.pg_proc WHERE oid = " + functions + "))), " +
 		rowVersions + "pg_type WHERE oid = " + types + "), " +
 		rowVersions + "pg_enum WHERE enumtypid = " + types + ")"
 
 	// An index that is newer than the pin does no harm.
 	lockedSQL = "SELECT ARRAY(SELECT DISTINCT relation FROM pg_catalog.pg_locks WHERE pid = pg_catalog.pg_backend_pid() " +
 		"AND locktype = 'relation' AND relation >= 16384 AND pg_catalog.pg_get_indexdef(relation) IS NULL), " +
-		rowVersions + "pg_proc WHERE oid >= 16384 AND xmax <> '0')"
+		rowVersions + "pg_proc WHERE oid >= 16384 AND xmax <> '0'), " + rowVersions + "pg_namespace WHERE xmax <> '0')"
 )
 
 // prepareAfter is how many guards a connection plans afresh before it prepares them.

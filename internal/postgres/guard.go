@@ -112,14 +112,14 @@ func (s *Session) passed(r *running, p *print, early bool) {
 }
 
 // guardLocked guards what a statement turned out to read: the relations, other than
-// known, that the transaction has locked, and all users' functions. That covers
-// what no analysis can, such as a partition attached since the pin.
+// known, that the transaction has locked, and all users' functions and schemas.
+// That covers what no analysis can, such as a partition attached since the pin.
 func (s *Session) guardLocked(ctx context.Context, known []uint32) error {
 	results, err := s.link.Query(ctx, lockedSQL)
 	if err != nil {
 		return err
 	}
-	r, err := row(results, 0, 2)
+	r, err := row(results, 0, 3)
 	if err != nil {
 		return err
 	}
@@ -134,6 +134,7 @@ func (s *Session) guardLocked(ctx context.Context, known []uint32) error {
 	}
 	seen := readCatalog(results)
 	seen.versions(r[1])
+	seen.versions(r[2])
 	return s.judge(ctx, &seen)
 }
 

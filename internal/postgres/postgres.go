@@ -8,7 +8,7 @@
 //	session.go   one connection's transactions; query.go, a statement in one
 //	state.go     the settings that can change a result
 //	analyses.go  the read sets of known statements
-//	guard.go     whether an old pin still shows the old data
+//	guard.go     whether an old pin still shows the old data; agree.go, and the old roles
 package postgres
 
 import (

@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql/driver"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/txcache/txcache/internal/readset"
@@ -83,10 +84,19 @@ func (s *Session) Query(ctx context.Context, at *storage.Pin, q *storage.Query) 
 		s.detached = q.Kind == sqltext.EndsTx
 	}
 	rows, err := q.Run(ctx)
+	r.suspect(err)
 	if s.check(err); s.detached || err == nil && q.Kind == sqltext.Savepoint {
 		s.failed = false
 	}
 	return rows, err
+}
+
+// suspect has a statement guarded early next time if it failed. That may have been
+// for an outdated pin, which an aborted transaction cannot find out.
+func (r *running) suspect(err error) {
+	if err != nil && r.analysis != nil {
+		r.analysis.small.Store(false)
+	}
 }
 
 var reasonComplex = storage.Reason{Kind: "too complex", Detail: "the text is too long, too deep or not understood"}
@@ -140,6 +150,7 @@ func (r *running) refuseUncacheable() error {
 func (s *Session) Finish(ctx context.Context, rowsErr error) (set storage.ReadSet, err error) {
 	r := s.running
 	if s.running = (running{}); s.check(rowsErr) != nil {
+		r.suspect(rowsErr)
 		s.failed = s.failed && !s.detached
 		return set, nil
 	}
@@ -151,9 +162,7 @@ func (s *Session) Finish(ctx context.Context, rowsErr error) (set storage.ReadSe
 	case reader:
 		set, err = s.afterRead(ctx, &r)
 	case setter:
-		if set.Effect, err = s.effect(ctx, r.query); err == nil {
-			err = s.apply(r.query, set.Effect)
-		}
+		set, err = s.afterSet(ctx, r.query)
 		fallthrough
 	case changer:
 		s.remember(r.query)
@@ -161,6 +170,19 @@ func (s *Session) Finish(ctx context.Context, rowsErr error) (set storage.ReadSe
 	}
 	set.Untracked = set.Untracked || !s.export.Tracked
 	return set, s.check(err)
+}
+
+func (s *Session) afterSet(ctx context.Context, q *storage.Query) (set storage.ReadSet, err error) {
+	if set.Effect, err = s.effect(ctx, q); err == nil {
+		err = s.apply(q, set.Effect)
+	}
+	if err == nil && s.export.Tracked && slices.Contains(q.Settings, "role") {
+		var ok bool
+		if ok, err = s.agrees(ctx, roleAgreesSQL); !ok {
+			set.Reason = reasonDisagrees
+		}
+	}
+	return set, err
 }
 
 func (s *Session) afterRead(ctx context.Context, r *running) (storage.ReadSet, error) {

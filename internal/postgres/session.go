@@ -77,9 +77,6 @@ func (s *Session) Admit(ctx context.Context, since time.Time, defaultLevel bool)
 	if s.refusal.Kind != "" && time.Since(s.refusedAt) < refuseFor {
 		return s.refusal, nil
 	}
-	if s.conn != nil && s.conn.server != "" {
-		s.conn, since = nil, time.Now().Add(-refuseFor) // it may have been promoted
-	}
 	s.refusal = storage.Reason{}
 	st, err := s.connState(ctx, since)
 	switch {

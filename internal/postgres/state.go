@@ -143,7 +143,9 @@ func (s *Session) probe(ctx context.Context, names []string) (*state, error) {
 // connState returns the state of the connection apart from the transaction. One
 // that has not been dialled is assumed to be like the last new one; see connect.
 func (s *Session) connState(ctx context.Context, since time.Time) (*state, error) {
-	current := func(st *state) bool { return st != nil && !st.Learned.Before(since) }
+	current := func(st *state) bool { // a standby may have been promoted
+		return st != nil && !st.Learned.Before(since) && (st.server == "" || time.Since(st.Learned) < refuseFor)
+	}
 	if current(s.conn) {
 		return s.conn, nil
 	}
@@ -193,7 +195,8 @@ func (s *Session) connect(ctx context.Context) error {
 		if s.conn.Digest != assumed.Digest || s.conn.Refusal != assumed.Refusal || slices.ContainsFunc(names, func(name string) bool {
 			was, _ := assumed.value(name)
 			is, _ := s.conn.value(name)
-			return was != is
+			// Behind a pooler, a setting is undefined on one backend and empty on the next.
+			return strings.TrimPrefix(was, "=") != strings.TrimPrefix(is, "=")
 		}) {
 			s.astray = s.local != nil
 			return storage.ErrStateChanged
