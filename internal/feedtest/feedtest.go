@@ -7,6 +7,7 @@ import (
 
 	"github.com/txcache/txcache"
 	"github.com/txcache/txcache/internal/pgtest"
+	_ "github.com/txcache/txcache/walfeed" // txcache_feed=wal
 )
 
 // A Feed is one way for writes to reach the cache.
@@ -21,7 +22,10 @@ type Feed struct {
 }
 
 // Feeds lists them all.
-var Feeds = []Feed{{Name: "trigger"}}
+var Feeds = []Feed{
+	{Name: "trigger"},
+	{Name: "wal", Keys: "txcache_feed=wal", Settings: []string{"wal_level=logical"}, RoleOptions: "REPLICATION"},
+}
 
 // Each runs body as a subtest for each feed.
 func Each(t *testing.T, body func(*testing.T, Feed)) {

@@ -2,6 +2,7 @@ package postgres
 
 import (
 	"context"
+	"errors"
 	"math"
 	"strconv"
 	"strings"
@@ -11,6 +12,10 @@ import (
 	"github.com/txcache/txcache/internal/tag"
 	"github.com/txcache/txcache/internal/wire"
 )
+
+// ErrPinAgain is how a [Feed] that has just started asks for a newer snapshot. It
+// never asks twice running.
+var ErrPinAgain = errors.New("the feed started after the snapshot was taken")
 
 // A cursor is what the next pin is compared with. It is zero if the feed could
 // not be read.
@@ -50,18 +55,26 @@ func (s *source) read(ctx context.Context, q wire.Querier, polled []wire.Result,
 		s.report(err.Error())
 		return report{}, nil
 	}
+	r := report{poll, cursor{next.Snapshot, poll.Events, "+" + poll.Shared}}
 	if feed := s.options.Feed; feed != nil {
+		// After a schema change the writes do not matter, and the feed looks at the catalog again.
 		var from Export
-		if since.Epoch == next.Epoch && prev.snapshot != "" {
+		if since.Epoch == next.Epoch && !r.changesAll(prev) {
 			from = Export{Snapshot: prev.snapshot, Epoch: since.Epoch}
 		}
 		changes, complete, err := feed.Changes(ctx, q, from, next)
 		if err != nil {
 			return report{}, err
 		}
-		poll.Changes, poll.Lost = tag.Compact(append(poll.Changes, changes...), math.MaxInt), poll.Lost || !complete
+		r.Changes, r.Lost = tag.Compact(append(r.Changes, changes...), math.MaxInt), r.Lost || !complete
 	}
-	return report{poll, cursor{next.Snapshot, poll.Events, "+" + poll.Shared}}, nil
+	return r, nil
+}
+
+// changesAll reports whether anything at all may have changed since prev.
+func (r report) changesAll(prev cursor) bool {
+	return r.Lost || r.cursor.shared != prev.shared || r.cursor.events != prev.events ||
+		len(r.Changes) > 0 && r.Changes[0].Table == tag.Schema.Table
 }
 
 // step fills in how the database got from since to p, and returns p's cursor.
@@ -71,9 +84,7 @@ func (s *source) step(p *storage.Pinned, since storage.Position, prev cursor, r 
 		// Nothing committed, so whatever differs is left for a step that can carry it.
 		return prev
 	}
-	changed := !follows || r.Lost || r.cursor.shared != prev.shared || r.cursor.events != prev.events ||
-		len(r.Changes) > 0 && r.Changes[0].Table == tag.Schema.Table
-	if s.watch.advance(p.Epoch, p.TS, r.Relations, changed) {
+	if s.watch.advance(p.Epoch, p.TS, r.Relations, !follows || r.changesAll(prev)) {
 		r.Changes = []tag.Tag{tag.Schema}
 	}
 	if follows {

@@ -3,6 +3,7 @@ package postgres
 import (
 	"context"
 	"encoding/binary"
+	"errors"
 	"slices"
 
 	"github.com/txcache/txcache/internal/schema"
@@ -36,6 +37,9 @@ func (s *source) Pin(ctx context.Context, r storage.Request) (storage.Pinned, er
 		c, spare := s.spares.take(s.options.Dialer)
 		c.mu.Lock()
 		p, err := s.pinOn(ctx, c, r.Since, watched)
+		if errors.Is(err, ErrPinAgain) {
+			p, err = s.pinOn(ctx, c, r.Since, watched)
+		}
 		if err == nil {
 			c.mu.Unlock()
 			return p, nil
@@ -97,7 +101,7 @@ func (s *source) pinOn(ctx context.Context, c *pinConn, since storage.Position, 
 	}
 	export := Export{ID: r[0], Snapshot: r[1], Epoch: c.epoch}
 	report, err := s.read(ctx, c, results[1:], since, prev, export)
-	if err == nil && (unlock || s.options.Feed != nil) {
+	if err == nil && unlock {
 		_, err = c.Query(ctx, unlockSQL)
 	}
 	if err != nil {

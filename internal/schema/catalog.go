@@ -17,8 +17,9 @@ const maxKeys = 16
 
 // Values of pg_class.relkind.
 const (
-	plainTable   = "r"
-	foreignTable = "f"
+	plainTable       = "r"
+	partitionedTable = "p"
+	foreignTable     = "f"
 )
 
 // A table is a row of tables.sql.
@@ -36,6 +37,13 @@ type table struct {
 	Indexes   []index
 	Extension bool // it belongs to one
 	Owned     bool // the feed's owner has the rights of its owner
+
+	// Only in a full description, and only for the WAL feed.
+	Unlogged        bool
+	Virtual         bool // it has a virtual generated column
+	Subscribed      bool // a user's publication has its updates or deletes
+	Identity        identity
+	IdentityColumns []int // unless it is full
 }
 
 type column struct {
@@ -43,14 +51,18 @@ type column struct {
 	Number     int
 	Type       uint32
 	Collatable bool
-	Long       bool  // its values may be stored out of line
-	Keyable    bool  // its equal values print alike
+	Long       bool // its values may be stored out of line
+	Keyable    bool // its equal values print alike
+	Generated  bool
 	Labels     int32 // a digest of them, if it is an enum
 }
 
 type index struct {
-	Unique  bool
-	Columns []int // zero for an expression
+	Name       string
+	Unique     bool
+	Primary    bool
+	Identifies bool  // it could be the replica identity
+	Columns    []int // zero for an expression
 }
 
 // A catalog is some tables, in order of name.

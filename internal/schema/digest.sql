@@ -59,6 +59,8 @@ BEGIN
     UNION ALL SELECT oid, xmin, collnamespace FROM pg_collation WHERE oid >= 16384
     UNION ALL SELECT oid, xmin, cfgnamespace FROM pg_ts_config WHERE oid >= 16384
     UNION ALL SELECT oid, xmin, dictnamespace FROM pg_ts_dict WHERE oid >= 16384
+    UNION ALL SELECT oid, xmin, 0 FROM pg_publication WHERE pubname = 'txcache'
+    UNION ALL SELECT oid, xmin, 0 FROM pg_publication_rel WHERE oid >= 16384
     UNION ALL SELECT hashint8(mapcfg::int8 << 24 | maptokentype << 12 | mapseqno)::oid, xmin, 0
       FROM pg_ts_config_map WHERE mapcfg >= 16384
   ) o (id, version, home)

@@ -18,6 +18,8 @@ type Options struct {
 	Tables []string
 	// NoTriggers installs only the shared part, which reports schema changes.
 	NoTriggers bool
+	// WAL publishes the tables, in place of adding triggers to them.
+	WAL bool
 }
 
 // Install creates the feed or brings it up to date. Where nothing is stale it
@@ -50,6 +52,11 @@ func Install(ctx context.Context, db *sql.DB, o Options) error {
 		}
 		err := step(ctx, db, "adding triggers to "+k.table.Name, func(s session, _ home) error { return k.apply(ctx, s) })
 		if err != nil {
+			return err
+		}
+	}
+	if p.publisher != nil {
+		if err := p.publisher.install(ctx, db); err != nil {
 			return err
 		}
 	}
@@ -88,13 +95,17 @@ func Script(ctx context.Context, db *sql.DB, o Options) (string, error) {
 	for _, k := range p.trackers {
 		parts = append(parts, k.sql())
 	}
+	if p.publisher != nil {
+		parts = append(parts, p.publisher.script()...)
+	}
 	return strings.Join(append(parts, "RESET lock_timeout;\nRESET search_path;\n"), "\n"), nil
 }
 
 // A plan is what should be installed.
 type plan struct {
-	home     home
-	trackers []tracker
+	home      home
+	trackers  []tracker
+	publisher *publisher // for the WAL feed
 }
 
 func makePlan(ctx context.Context, db *sql.DB, o Options) (p plan, err error) {
@@ -123,6 +134,10 @@ func makePlan(ctx context.Context, db *sql.DB, o Options) (p plan, err error) {
 			return err
 		}
 		tables, err := c.choose(o.Tables, named)
+		if err == nil && o.WAL {
+			p.publisher, err = newPublisher(ctx, s, c, tables, named)
+			return err
+		}
 		for _, t := range tables {
 			for _, kind := range t.triggerKinds() {
 				if g := t.trigger(kind.name); g.Name != "" && !g.Ours {
@@ -187,6 +202,13 @@ func (p plan) check() error {
 			others = append(others, k.table.Name)
 		}
 	}
+	if p.publisher != nil {
+		for _, t := range p.publisher.stale() {
+			if !t.Owned {
+				others = append(others, t.Name)
+			}
+		}
+	}
 	if len(others) == 0 {
 		return nil
 	}
@@ -202,13 +224,22 @@ func (p plan) check() error {
 // nothing else: if a user's object is in schema txcache or depends on it, the
 // triggers go, the schema stays, and the error names the object.
 func Uninstall(ctx context.Context, db *sql.DB) error {
-	var c catalog
+	var (
+		c catalog
+		p publication
+	)
 	err := step(ctx, db, "uninstalling", func(s session, h home) (err error) {
-		if h.exists() {
-			c, err = readCatalog(ctx, s, false)
+		if !h.exists() {
+			return nil
+		}
+		if c, err = readCatalog(ctx, s, false); err == nil {
+			p, err = readPublication(ctx, s)
 		}
 		return err
 	})
+	if err == nil {
+		err = unpublish(ctx, db, p, c)
+	}
 	if err != nil {
 		return err
 	}
@@ -243,7 +274,10 @@ func Uninstall(ctx context.Context, db *sql.DB) error {
 	})
 }
 
-// dropUnused drops the generated functions that no trigger calls any more.
+// dropUnused drops the generated functions that no table needs any more.
 func dropUnused(ctx context.Context, s session) error {
+	if err := dropUnusedRecords(ctx, s); err != nil {
+		return err
+	}
 	return s.exec(ctx, render("unused.sql", struct{}{}))
 }

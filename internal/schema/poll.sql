@@ -60,8 +60,12 @@ BEGIN
       -- DETACH CONCURRENTLY takes effect before it fires an event trigger.
       ARRAY(SELECT inhrelid FROM pg_inherits WHERE inhdetachpending),
       -- A crash empties the log and removes this row. Until a writer puts it back,
-      -- any checkpoint may be the end of another recovery.
-      coalesce(nullif(ARRAY(SELECT born FROM txcache.retention), '{}')::text, (pg_control_checkpoint()).checkpoint_lsn::text),
+      -- any checkpoint may be the end of another recovery. With only the WAL feed
+      -- no writer will, and it is the end of the stream that tells of a crash.
+      coalesce(nullif(ARRAY(SELECT born FROM txcache.retention), '{}')::text,
+        CASE WHEN to_regproc('txcache.wal_format') IS NULL
+          OR EXISTS (SELECT FROM pg_proc WHERE proname ~ '^track_[0-9a-f]{20}$' AND pronamespace = 'txcache'::regnamespace)
+        THEN (pg_control_checkpoint()).checkpoint_lsn::text END),
       (SELECT relfilenode FROM pg_class WHERE oid = 'txcache.log'::regclass)), 0)
   INTO horizon, events, shared;
 

@@ -4,6 +4,7 @@
 //
 // The shared part is schema txcache with its log and fixed functions. Each
 // tracked table adds triggers, and a function generated for its columns and keys.
+// For the WAL feed it is published instead, with a record of the same.
 package schema
 
 import (

@@ -14,6 +14,7 @@ type Report struct {
 	Format   int    // zero if the feed is not installed
 	Owner    string // the role that can run Install and Uninstall
 	Outdated bool   // Install would update the shared part
+	WAL      bool   // the WAL feed is installed
 	LogRows  int64
 	LogBytes int64
 	Tables   []TableReport // all users' tables, in order of name
@@ -23,7 +24,8 @@ type Report struct {
 type TableReport struct {
 	Name    string // qualified, and quoted where SQL needs it
 	OID     uint32
-	Tracked bool // it and all its ancestors have working triggers
+	Tracked bool // it and all its ancestors have working triggers, or else are published
+	WAL     bool // Tracked, Keys and Problems are about the WAL feed
 	Keys    [][]string
 	// Problems cost hits, and each names its cure. A table that was simply never
 	// installed has none.
@@ -41,6 +43,11 @@ func Status(ctx context.Context, q wire.Querier) (Report, error) {
 		return Report{}, err
 	}
 	r := Report{Installed: h.installed(), Format: h.format, Owner: h.Owner, Outdated: h.format == Format && !h.current()}
+	p, err := readPublication(ctx, q)
+	if err != nil {
+		return Report{}, err
+	}
+	r.WAL = p.Ours
 	var hidden []uint32
 	if r.Usable {
 		if hidden, err = r.readLog(ctx, q, c); err != nil {
@@ -49,6 +56,10 @@ func Status(ctx context.Context, q wire.Querier) (Report, error) {
 	}
 	for _, t := range c.tables {
 		if t.Kind == foreignTable {
+			continue
+		}
+		if r.WAL && !t.hasTriggers() {
+			r.Tables = append(r.Tables, p.report(c, t))
 			continue
 		}
 		report := c.report(t)
@@ -115,6 +126,51 @@ func (c catalog) report(t *table) TableReport {
 		note("its indexes or the types of its keys have changed")
 	default:
 		note("its triggers are out of date")
+	}
+	return r
+}
+
+// report is [catalog.report] for the WAL feed.
+func (p publication) report(c catalog, t *table) TableReport {
+	r := TableReport{Name: t.Name, OID: t.OID, WAL: true}
+	note := func(format string, args ...any) {
+		r.Problems = append(r.Problems, fmt.Sprintf(format, args...)+"; run txcache install "+t.Name+" with txcache_feed=wal")
+	}
+	below := c.reach([]uint32{t.OID}, func(t *table) []uint32 { return t.Children })
+	below = slices.DeleteFunc(below, func(t *table) bool { return t.Kind != plainTable })
+	if !slices.ContainsFunc(below, func(t *table) bool { return p.lists(t.OID) || p.lastRecord(t).function != "" }) {
+		r.Tracked = t.Kind == partitionedTable && len(below) == 0 && p.usable()
+		return r
+	}
+	r.Tracked = true
+	for _, other := range slices.Concat(below, c.reach(t.Parents, func(t *table) []uint32 { return t.Parents })) {
+		if other.Kind != plainTable || p.reports(other.OID) {
+			continue
+		}
+		if r.Tracked = false; other.unpublishable() == "" {
+			note("publication txcache lacks some or all writes to %s", other.Name)
+		}
+	}
+	if !r.Tracked {
+		return r
+	}
+	for i, stored := range below { // the keys that all have
+		keys := stored.tracking(p.record(stored.OID).spec).Keys
+		if i == 0 {
+			r.Keys = keys
+		}
+		r.Keys = slices.DeleteFunc(slices.Clone(r.Keys), func(key []string) bool {
+			return !slices.ContainsFunc(keys, func(other []string) bool { return slices.Equal(key, other) })
+		})
+	}
+	switch {
+	case t.Kind != plainTable || p.current(c, t):
+	case t.unpublishable() != "":
+		note("%s, so updates of it fail", t.unpublishable())
+	case t.Identity.Kind != fullIdentity && len(t.IdentityColumns) == 0:
+		note("it has lost its replica identity, so updates of it fail")
+	default:
+		note("its name, columns, indexes or replica identity have changed, or it was restored from a dump")
 	}
 	return r
 }

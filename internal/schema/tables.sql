@@ -19,7 +19,7 @@ SELECT pg_catalog.json_build_object(
   'Children', ARRAY(SELECT inhrelid::pg_catalog.int8 FROM pg_catalog.pg_inherits WHERE inhparent = c.oid),
   'Columns', ARRAY(
     SELECT pg_catalog.json_build_object('Name', attname, 'Number', attnum, 'Type', atttypid::pg_catalog.int8,
-      'Collatable', attcollation <> '0', 'Long', attlen < 0,
+      'Collatable', attcollation <> '0', 'Long', attlen < 0, 'Generated', attgenerated = 's',
       'Keyable', type IS NOT NULL AND NOT EXISTS (
         SELECT FROM pg_catalog.pg_collation l WHERE l.oid = attcollation AND NOT collisdeterministic),
       'Labels', labels)
@@ -28,8 +28,25 @@ SELECT pg_catalog.json_build_object(
 {{- if .Full}}
   'Parents', ARRAY(SELECT inhparent::pg_catalog.int8 FROM pg_catalog.pg_inherits WHERE inhrelid = c.oid),
   'Indexes', ARRAY(
-    SELECT pg_catalog.json_build_object('Unique', indisunique, 'Columns', (indkey::pg_catalog.int2[])[0:indnkeyatts - 1])
+    SELECT pg_catalog.json_build_object('Unique', indisunique, 'Columns', (indkey::pg_catalog.int2[])[0:indnkeyatts - 1],
+      'Name', (SELECT i.relname FROM pg_catalog.pg_class i WHERE i.oid = indexrelid), 'Primary', indisprimary,
+      'Identifies', indisunique AND indimmediate AND indpred IS NULL AND indexprs IS NULL AND NOT EXISTS (
+        SELECT FROM pg_catalog.pg_attribute
+        WHERE attrelid = c.oid AND attnum = ANY ((indkey::pg_catalog.int2[])[0:indnkeyatts - 1]) AND NOT attnotnull))
     FROM pg_catalog.pg_index WHERE indrelid = c.oid AND indisvalid),
+  'Unlogged', relpersistence = 'u',
+  'Virtual', EXISTS (SELECT FROM pg_catalog.pg_attribute WHERE attrelid = c.oid AND attgenerated = 'v' AND NOT attisdropped),
+  'Subscribed', ARRAY(SELECT c.oid UNION SELECT relid::pg_catalog.oid FROM pg_catalog.pg_partition_ancestors(c.oid))
+    OPERATOR(pg_catalog.&&) ARRAY(
+      SELECT relid FROM pg_catalog.pg_publication p, pg_catalog.pg_get_publication_tables(pubname::pg_catalog.text)
+      WHERE pubname <> 'txcache' AND (pubupdate OR pubdelete)),
+  'Identity', pg_catalog.json_build_object('kind', relreplident, 'index', (
+    SELECT i.relname FROM pg_catalog.pg_index JOIN pg_catalog.pg_class i ON i.oid = indexrelid
+    WHERE indrelid = c.oid AND indisreplident AND c.relreplident = 'i')),
+  'IdentityColumns', (
+    SELECT (indkey::pg_catalog.int2[])[0:indnkeyatts - 1] FROM pg_catalog.pg_index
+    WHERE indrelid = c.oid AND indisvalid AND indimmediate
+      AND (c.relreplident = 'd' AND indisprimary OR c.relreplident = 'i' AND indisreplident)),
   'Extension', EXISTS (
     SELECT FROM pg_catalog.pg_depend WHERE classid = c.tableoid AND objid = c.oid AND deptype = 'e'),
   'Owned', pg_catalog.pg_has_role(coalesce(
