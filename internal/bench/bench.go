@@ -79,9 +79,9 @@ func (b *bench) close() (err error) {
 // in the background that could land in another contestant's turn.
 func (b *bench) startPostgres(ctx context.Context, settings ...string) (*pgserver.Server, error) {
 	s, err := pgserver.Start(ctx, pgserver.Options{
-		Settings: append([]string{
+		Settings: slices.Concat([]string{
 			"wal_level=replica", "shared_buffers=2GB", "autovacuum=off", "max_wal_size=8GB", "checkpoint_timeout=1h",
-		}, settings...),
+		}, b.settings, settings),
 		Progress: func(message string) { b.progress("%s", message) },
 	})
 	if err == nil {

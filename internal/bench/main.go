@@ -47,6 +47,7 @@ type options struct {
 	repeats    int
 	clients    int
 	cpuProfile string
+	settings   []string
 	write      bool
 }
 
@@ -78,6 +79,10 @@ func parse(args []string, stderr io.Writer) (o options, err error) {
 	flags.IntVar(&o.repeats, "repeats", 3, "the `number` of turns that each contestant gets")
 	flags.IntVar(&o.clients, "clients", 8, "the `number` of concurrent clients")
 	flags.StringVar(&o.cpuProfile, "cpuprofile", "", "write a CPU profile to this `file`; pprof -tagfocus case=NAME picks a case")
+	flags.Func("pg", "give PostgreSQL this `name=value` too; may be repeated", func(setting string) error {
+		o.settings = append(o.settings, setting)
+		return nil
+	})
 	flags.BoolVar(&o.write, "write", len(args) == 0, "rewrite the figures in "+pagePath+", as a run with no flags does")
 	if err := flags.Parse(args); err != nil {
 		return o, err
