@@ -27,6 +27,7 @@ var commands = []command{
 	statusCommand,
 	shellCommand,
 	watchCommand,
+	pincushionCommand,
 }
 
 // Exit statuses.
