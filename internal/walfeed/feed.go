@@ -34,8 +34,6 @@ const (
 	// laggingPatience how long if the pin before it gave up.
 	lagPatience     = 500 * time.Millisecond
 	laggingPatience = 20 * time.Millisecond
-	// maxLag is how long a stream may lag before it is given up, with its WAL.
-	maxLag = 10 * time.Second
 	// recheckEvery is how often the settings are checked under a live stream.
 	recheckEvery = 5 * time.Second
 
@@ -56,6 +54,7 @@ const (
 // The fields belong to whoever is calling Changes.
 type Feed struct {
 	endpoint endpoint
+	timing   timing
 	logger   *slog.Logger
 	flusher  flusher
 
@@ -83,7 +82,7 @@ func Open(d config.Database) (postgres.Feed, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Feed{endpoint: e, logger: d.Logger, flusher: flusher{link: wire.NewLink(wire.NewDialer(d.Base))}}, nil
+	return &Feed{endpoint: e, timing: defaultTiming, logger: d.Logger, flusher: flusher{link: wire.NewLink(wire.NewDialer(d.Base))}}, nil
 }
 
 // Tracked implements [postgres.Feed].
@@ -210,7 +209,7 @@ func (f *Feed) check(ctx context.Context, q wire.Querier) (obstacle bool, err er
 }
 
 func (f *Feed) start(ctx context.Context, at snapshot) {
-	f.stream = startStream(f.endpoint, at.xmax, f.flusher.close)
+	f.stream = startStream(f.endpoint, f.timing, at.xmax, f.flusher.close)
 	if f.retry > minRetry {
 		return
 	}
@@ -299,8 +298,8 @@ func (f *Feed) collect(ctx context.Context, q wire.Querier, s step) (_ []tag.Tag
 	case f.lagging.IsZero():
 		f.lagging = time.Now()
 		return nil, false, err
-	case time.Since(f.lagging) > maxLag && ctx.Err() == nil:
-		f.fail(fmt.Errorf("after %v: %w", maxLag, err))
+	case time.Since(f.lagging) > f.timing.lag && ctx.Err() == nil:
+		f.fail(fmt.Errorf("after %v: %w", f.timing.lag, err))
 		return nil, false, nil
 	default:
 		return nil, false, err

@@ -17,20 +17,26 @@ import (
 
 const (
 	connectTimeout = 10 * time.Second
-	// silence is how long either end waits for the other, and a new slot for a
-	// transaction. So it bounds how long a stopped process retains WAL.
-	silence     = 30 * time.Second
-	reportEvery = time.Second
 	// farewell is how long closing waits for the server.
 	farewell = 250 * time.Millisecond
-	// idleAfter is how long a stream outlives the last pin.
-	idleAfter = 5 * time.Minute
 )
+
+// timing is how long a stream waits.
+type timing struct {
+	// silence is how long either end waits for the other, and a new slot for a
+	// transaction. So it bounds how long a stopped process retains WAL.
+	silence time.Duration
+	report  time.Duration // between reports to the server
+	idle    time.Duration // how long a stream outlives the last pin
+	lag     time.Duration // how long it may lag before it is given up, with its WAL
+}
+
+var defaultTiming = timing{silence: 30 * time.Second, report: time.Second, idle: 5 * time.Minute, lag: 10 * time.Second}
 
 // sessionSQL makes the server give up on a client that has stopped, whichever state
 // that left the slot in, and print every value so that different ones differ.
-var sessionSQL = fmt.Sprintf(`SET wal_sender_timeout = %d; SET idle_session_timeout = %[1]d; SET lock_timeout = %[1]d;
-	SET statement_timeout = 0; SET extra_float_digits = 3; SET DateStyle = ISO`, silence.Milliseconds())
+const sessionSQL = `SET wal_sender_timeout = %d; SET idle_session_timeout = %[1]d; SET lock_timeout = %[1]d;
+	SET statement_timeout = 0; SET extra_float_digits = 3; SET DateStyle = ISO`
 
 var errIdle = errors.New("no pin has been taken for a while")
 
@@ -38,10 +44,11 @@ var errIdle = errors.New("no pin has been taken for a while")
 // the connection ends, for whatever reason.
 type stream struct {
 	*decoder
-	slot string
-	used atomic.Int64 // when a pin last needed it, as time since born
-	born time.Time
-	stop context.CancelCauseFunc
+	timing timing
+	slot   string
+	used   atomic.Int64 // when a pin last needed it, as time since born
+	born   time.Time
+	stop   context.CancelCauseFunc
 
 	live chan struct{} // closed once every transaction that begins will be in it
 	conn *pgconn.PgConn
@@ -51,11 +58,11 @@ type stream struct {
 }
 
 // startStream calls atEnd once the stream has let go of the server.
-func startStream(e endpoint, near uint64, atEnd func()) *stream {
+func startStream(e endpoint, t timing, near uint64, atEnd func()) *stream {
 	ctx, stop := context.WithCancelCause(context.Background())
 	s := &stream{
 		decoder: newDecoder(newBacklog(near)), slot: fmt.Sprintf("txcache_%016x", rand.Uint64()),
-		born: time.Now(), stop: stop, live: make(chan struct{}), ended: make(chan struct{}),
+		timing: t, born: time.Now(), stop: stop, live: make(chan struct{}), ended: make(chan struct{}),
 	}
 	go func() {
 		defer close(s.ended)
@@ -118,16 +125,16 @@ func (s *stream) run(ctx context.Context, e endpoint) (err error) {
 
 func (s *stream) open(ctx context.Context) error {
 	// The slot waits for two generations of transactions, one at a time.
-	if err := s.conn.Conn().SetDeadline(time.Now().Add(4 * silence)); err != nil {
+	if err := s.conn.Conn().SetDeadline(time.Now().Add(4 * s.timing.silence)); err != nil {
 		return err
 	}
-	if err := s.conn.Exec(ctx, sessionSQL).Close(); err != nil {
+	if err := s.conn.Exec(ctx, fmt.Sprintf(sessionSQL, s.timing.silence.Milliseconds())).Close(); err != nil {
 		return err
 	}
 	slot, err := pglogrepl.CreateReplicationSlot(ctx, s.conn, s.slot, "pgoutput",
 		pglogrepl.CreateReplicationSlotOptions{Temporary: true, SnapshotAction: "NOEXPORT_SNAPSHOT"})
 	if refusal, ok := errors.AsType[*pgconn.PgError](err); ok && refusal.Code == "55P03" {
-		return fmt.Errorf("a new slot waits for open and prepared transactions, and one has lasted %v: %w", silence, err)
+		return fmt.Errorf("a new slot waits for open and prepared transactions, and one has lasted %v: %w", s.timing.silence, err)
 	} else if ok && refusal.Code == "53400" {
 		return fmt.Errorf("raise max_replication_slots: %w", err)
 	} else if err != nil {
@@ -149,7 +156,7 @@ func (s *stream) open(ctx context.Context) error {
 func (s *stream) read(ctx context.Context, stop <-chan struct{}) error {
 	heard := time.Now()
 	for {
-		if time.Since(s.born)-time.Duration(s.used.Load()) > idleAfter {
+		if time.Since(s.born)-time.Duration(s.used.Load()) > s.timing.idle {
 			return errIdle
 		}
 		if err := s.report(ctx, true); err != nil || closed(stop) {
@@ -159,8 +166,8 @@ func (s *stream) read(ctx context.Context, stop <-chan struct{}) error {
 			return err
 		} else if n > 0 {
 			heard = time.Now()
-		} else if time.Since(heard) > silence {
-			return fmt.Errorf("the server has sent nothing for %v", silence)
+		} else if time.Since(heard) > s.timing.silence {
+			return fmt.Errorf("the server has sent nothing for %v", s.timing.silence)
 		}
 	}
 }
@@ -209,11 +216,11 @@ func (s *stream) handle(ctx context.Context, data []byte) error {
 // slot follows other databases' WAL too, and retains none of it.
 func (s *stream) report(ctx context.Context, ask bool) error {
 	now, socket := time.Now(), s.conn.Conn()
-	if err := socket.SetWriteDeadline(now.Add(silence)); err != nil {
+	if err := socket.SetWriteDeadline(now.Add(s.timing.silence)); err != nil {
 		return err
 	}
 	if ask {
-		if err := socket.SetReadDeadline(now.Add(reportEvery)); err != nil {
+		if err := socket.SetReadDeadline(now.Add(s.timing.report)); err != nil {
 			return err
 		}
 	}
