@@ -77,6 +77,24 @@ func TestNothingCrossesAnEpoch(t *testing.T) {
 	})
 }
 
+// The address moves to a promoted standby, and the application renews its connections.
+// Those of the pins still work, but lead to a server that gets no more writes.
+func TestOldPrimaryStaysUp(t *testing.T) {
+	server := pgtest.Start(t)
+	dsn := server.DSN(t)
+	s := newShop(t, feedtest.Feeds[0], dsn, "")
+	standby := detachedStandby(t, server, dsn)
+	standby.Promote()
+	s.expect(10, selectPrice)
+	s.proxy.Retarget(standby.Redirect(dsn))
+	s.db.SetMaxIdleConns(0)
+	pgtest.Exec(t, s.db, "UPDATE items SET price = price + 1")
+	for range 5 {
+		s.expect(21, selectOther)
+		s.expect(11, selectPrice)
+	}
+}
+
 func TestRestoreOnTheSameServer(t *testing.T) {
 	feedtest.Each(t, func(t *testing.T, feed feedtest.Feed) {
 		dsn := pgtest.DSN(t)

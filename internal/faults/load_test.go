@@ -38,14 +38,14 @@ func TestDistinctKeys(t *testing.T) {
 	})
 }
 
-// Texts differ in a literal, and one in twenty in its shape too, which takes an
+// Texts differ in a literal, and now and then in their shape too, which takes an
 // analysis. In a short run they are long, and so are the results.
 func TestDistinctTexts(t *testing.T) {
 	padding := strings.Repeat("x", scale(4000, 0))
 	levelsOff(t, scale(2000, 1_000_000), func(t *testing.T, tx *sql.Tx, n int) {
 		var got int
 		var pad string
-		text := fmt.Sprintf("SELECT id AS shape%d, text '%s' FROM items WHERE id = 1 OR id = %d", n/20, padding, n+3)
+		text := fmt.Sprintf("SELECT id AS shape%d, text '%s' FROM items WHERE id = 1 OR id = %d", n/scale(20, 100), padding, n+3)
 		if err := tx.QueryRow(text).Scan(&got, &pad); err != nil || got != 1 || pad != padding {
 			t.Fatalf("text %d: got %d, %v", n, got, err)
 		}

@@ -29,12 +29,15 @@ const (
 	tidyTimeout    = time.Second
 	spareLife      = 10 * time.Second
 	idleSpareLife  = time.Second // when nothing is pinned
+	// connLife bounds how long pins stay with a server that its address has left.
+	connLife = time.Minute
 )
 
 // A pinConn is a connection that holds one pin after another.
 type pinConn struct {
 	mu        sync.Mutex
 	link      *wire.Link
+	dialled   time.Time
 	epoch     uint64
 	backends  []string // the pids known to be of that epoch; a pooler has several
 	settings  string   // a script to run in each pin
@@ -120,18 +123,37 @@ type spares struct {
 	conns   []*pinConn // the last freed comes last
 	taken   int
 	tidying bool
+	doubted time.Time // connections dialled before are not used again
 }
 
 // take returns a spare, or a connection that has not been dialled.
 func (s *spares) take(d *wire.Dialer) (c *pinConn, spare bool) {
 	s.mu.Lock()
-	defer s.mu.Unlock()
 	s.taken++
+	doubted := s.doubted
 	if n := len(s.conns); n > 0 {
 		c, s.conns = s.conns[n-1], s.conns[:n-1]
-		return c, true
 	}
-	return &pinConn{link: wire.NewLink(d)}, false
+	s.mu.Unlock()
+	if c != nil {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		if c.link.Dials() > 0 && !c.dialled.Before(doubted) && time.Since(c.dialled) < connLife {
+			return c, true
+		}
+		c.link.Close()
+	}
+	return &pinConn{link: wire.NewLink(d), dialled: time.Now()}, false
+}
+
+// doubt retires the connections dialled before t. They may work, and yet lead to a
+// former primary.
+func (s *spares) doubt(t time.Time) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if t.After(s.doubted) {
+		s.doubted = t
+	}
 }
 
 // discard is for a connection that was taken, and has been closed.

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/txcache/txcache/internal/schema"
 	"github.com/txcache/txcache/internal/storage"
@@ -33,6 +34,9 @@ func (s *source) Close() {
 func (s *source) Pin(ctx context.Context, r storage.Request) (storage.Pinned, error) {
 	watched := s.watch.beginPoll()
 	defer s.watch.endPoll()
+	if r.Doubted {
+		s.spares.doubt(time.Now())
+	}
 	for {
 		c, spare := s.spares.take(s.options.Dialer)
 		c.mu.Lock()
@@ -42,6 +46,9 @@ func (s *source) Pin(ctx context.Context, r storage.Request) (storage.Pinned, er
 		}
 		if err == nil {
 			c.mu.Unlock()
+			if p.Epoch != r.Since.Epoch {
+				s.spares.doubt(c.dialled)
+			}
 			return p, nil
 		}
 		retry := spare && ctx.Err() == nil && !c.link.Valid() // it died while it was idle
