@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
+	"runtime"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -106,13 +107,15 @@ func (w *world) fault(name string, n int) bool {
 }
 
 func (w *world) logf(format string, args ...any) {
-	w.log = append(w.log, fmt.Sprintf("%12v ", time.Since(w.truth[0].began))+fmt.Sprintf(format, args...))
+	if w.failure == nil {
+		w.log = append(w.log, fmt.Sprintf("%12v ", time.Since(w.truth[0].began))+fmt.Sprintf(format, args...))
+	}
 }
 
 func (w *world) fail(err error) {
 	if err != nil && w.failure == nil {
-		w.failure, w.stopping = err, true
 		w.logf("FAILED: %v", err)
+		w.failure, w.stopping = err, true
 	}
 }
 
@@ -180,6 +183,7 @@ func (w *world) addNode(shared *sharedStore) *node {
 func (w *world) openGate() bool {
 	waiting := slices.DeleteFunc(slices.Clone(w.gates), func(g *gate) bool { return !g.waiting.Load() })
 	if len(waiting) > 0 {
+		runtime.Gosched() // starts a time slice, so that the turn is not cut short
 		pick(w, waiting...).open <- struct{}{}
 	}
 	return len(waiting) > 0
