@@ -213,6 +213,9 @@ func (c *Cache) newTimeline(old *timeline, p *storage.Pinned) *timeline {
 		first = p.Steps[0].From
 	}
 	line.history = history.New(first, c.historySize())
+	for _, step := range p.Steps { // they are news to no watcher, and reset nothing
+		line.history.Advance(step.From, step.To, step.Changes)
+	}
 	if old != nil {
 		c.cfg.Logger.Warn("txcache: the server restarted, failed over or was restored; the cache starts afresh")
 		c.counts.resets.Add(1)

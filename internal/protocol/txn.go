@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"sync/atomic"
+	"time"
 
 	"github.com/lib/pq"
 
@@ -149,7 +150,13 @@ func (t *Txn) choose(ctx context.Context, first *Options) error {
 	if t.narrow(c.fit(&n)) {
 		return nil
 	}
-	p, err := c.await(ctx, &n)
+	patience := ctx
+	if deadline, ok := ctx.Deadline(); ok { // leave time to do without
+		var cancel context.CancelFunc
+		patience, cancel = context.WithTimeout(ctx, time.Until(deadline)/2)
+		defer cancel()
+	}
+	p, err := c.await(patience, &n)
 	return t.restart(ctx, p, err)
 }
 
