@@ -28,6 +28,7 @@ const firstUserOID = 16384
 type analysis struct {
 	*readset.Analysis
 	relations []uint32  // the users' own
+	tables    string    // names that set
 	print     *print    // of the catalog that it was made from; nil until it is guarded
 	expires   time.Time // or zero
 	watched   []*watched
@@ -123,7 +124,8 @@ func (s *Session) analyse(ctx context.Context, r *running) error {
 		return s.check(cmp.Or(q.cancelled, err))
 	}
 	first, _ := slices.BinarySearch(found.Relations, firstUserOID)
-	a := &analysis{Analysis: found, relations: found.Relations[first:]}
+	a := &analysis{Analysis: found, relations: found.Relations[first:], tables: wire.OIDs(found.Relations[first:])}
+	r.execution = nil
 	if r.analysis = a; !s.export.Tracked {
 		a.expires = time.Now().Add(untrackedLife)
 	}

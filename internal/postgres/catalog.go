@@ -46,21 +46,24 @@ const (
 		rowVersions + "pg_proc WHERE oid >= 16384 AND xmax <> '0'), " + rowVersions + "pg_namespace WHERE xmax <> '0')"
 )
 
-// prepareAfter is how many guards a connection plans afresh before it prepares them.
+// prepareAfter is how many transactions a connection runs before it prepares its guards.
 const prepareAfter = 32
 
 // guardMode says whether a connection has the guards' queries prepared. Planning
 // them costs more than the typical statement that they guard.
 type guardMode struct {
-	uses     int
-	prepared bool
-	banned   bool // they went missing or were there already, as behind a pooler
+	transactions int // how many have begun at a pin
+	prepared     bool
+	banned       bool // they went missing or were there already, as behind a pooler
+
+	proofs     map[string]*proof // by analysis.tables
+	companions map[string]string // the names of join-key queries; "" for one that the server refused
 }
 
 // prepareGuards prepares the queries if it is time to. No transaction may be open.
 func (s *Session) prepareGuards(ctx context.Context) error {
 	m := &s.guards
-	if m.uses++; m.prepared || m.banned || m.uses < prepareAfter {
+	if m.prepared || m.banned || m.transactions < prepareAfter {
 		return nil
 	}
 	_, err := s.link.Query(ctx, "PREPARE txcache_relations_1 AS "+relationsQuery+"; PREPARE txcache_objects_1 AS "+objectsQuery)
@@ -73,7 +76,7 @@ func (s *Session) prepareGuards(ctx context.Context) error {
 // refused reports whether err means that the queries are no longer prepared, and
 // if so stops using them.
 func (m *guardMode) refused(err error) bool {
-	if !m.prepared || wire.Code(err) != "26000" {
+	if !m.prepared || wire.Code(err) != "26000" && wire.Code(err) != "42P05" {
 		return false
 	}
 	m.prepared, m.banned = false, true

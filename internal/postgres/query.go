@@ -15,11 +15,12 @@ import (
 
 // running is the statement between Query and Finish.
 type running struct {
-	query    *storage.Query
-	role     role
-	key      analysisKey
-	analysis *analysis
-	guarded  bool // for good: its tables are locked
+	query     *storage.Query
+	role      role
+	key       analysisKey
+	analysis  *analysis
+	execution *readset.Execution // once its read set has been started on
+	guarded   bool               // for good: its tables are locked
 }
 
 // A role is how a statement is treated.
@@ -118,9 +119,23 @@ func (s *Session) beforeRead(ctx context.Context, at *storage.Pin, r *running) e
 	if err := r.refuseUncacheable(); err != nil {
 		return err
 	}
-	var early func() string
+	proved, err := s.shortcut(ctx, at, r)
+	if err == nil && !proved {
+		err = s.beginAndGuard(ctx, at, r)
+	}
+	if err == nil {
+		err = s.prepareShortcut(ctx, r, proved)
+	}
+	if err != nil {
+		return err
+	}
+	return r.refuseUncacheable()
+}
+
+func (s *Session) beginAndGuard(ctx context.Context, at *storage.Pin, r *running) error {
+	var early rider
 	if a := r.analysis; a != nil && a.guardsEarly() && (!a.plain() || len(a.relations) > 0) {
-		early = func() string { return a.guardSQL(&s.guards, true) }
+		early = func() (string, bool) { return a.guardSQL(&s.guards, true), false }
 	}
 	results, err := s.begin(ctx, at, early)
 	if err != nil {
@@ -131,12 +146,10 @@ func (s *Session) beforeRead(ctx context.Context, at *storage.Pin, r *running) e
 			return err
 		}
 	}
-	if r.analysis.guardsEarly() {
-		if err := s.guard(ctx, r, true, results); err != nil {
-			return err
-		}
+	if !r.analysis.guardsEarly() {
+		return nil
 	}
-	return r.refuseUncacheable()
+	return s.guard(ctx, r, true, results)
 }
 
 func (r *running) refuseUncacheable() error {
@@ -202,7 +215,10 @@ func (s *Session) afterRead(ctx context.Context, r *running) (storage.ReadSet, e
 	if q.Uncached {
 		return set, nil
 	}
-	read, err := a.Read(ctx, s.link, q.Statement, q.Args)
+	if r.execution == nil {
+		r.execution = a.Execute(q.Statement, q.Args)
+	}
+	read, err := r.execution.Read(ctx, s.link)
 	if err == nil && q.Describe && read.Reason == (readset.Reason{}) {
 		set.Description, err = a.Describe(ctx, s.link, q.Statement, q.Args)
 	}

@@ -132,10 +132,14 @@ func (s *Session) check(err error) error {
 	return err
 }
 
+// A rider returns statements to send along with BEGIN, and whether their first
+// result starts with pg_current_snapshot().
+type rider func() (script string, showsSnapshot bool)
+
 // begin makes the server's transaction be at a pin. With a new transaction it also
 // runs extra, in the same round trip, and returns its results; if it does not, or
 // the server refuses extra, it returns none.
-func (s *Session) begin(ctx context.Context, at *storage.Pin, extra func() string) (results []wire.Result, err error) {
+func (s *Session) begin(ctx context.Context, at *storage.Pin, extra rider) (results []wire.Result, err error) {
 	if !s.begun || at != s.at {
 		if s.overflow {
 			return nil, storage.ErrPinOutdated
@@ -165,7 +169,7 @@ func (s *Session) begin(ctx context.Context, at *storage.Pin, extra func() strin
 	return results, s.check(err)
 }
 
-func (s *Session) start(ctx context.Context, at *storage.Pin, extra func() string) ([]wire.Result, error) {
+func (s *Session) start(ctx context.Context, at *storage.Pin, extra rider) ([]wire.Result, error) {
 	script := beginSQL
 	if s.begun {
 		script = "ROLLBACK; " + script
@@ -177,11 +181,16 @@ func (s *Session) start(ctx context.Context, at *storage.Pin, extra func() strin
 	}
 	s.export = at.Snapshot.(Exporter).Export()
 	// The names of snapshots are used again after a restart, and on other servers.
-	script += "SET TRANSACTION SNAPSHOT " + pq.QuoteLiteral(s.export.ID) + "; SELECT pg_catalog.pg_current_snapshot()"
+	script += "SET TRANSACTION SNAPSHOT " + pq.QuoteLiteral(s.export.ID) + "; "
+	s.guards.transactions++
+	more, showsSnapshot, ours := "", false, 0
 	if extra != nil {
-		script += "; " + extra()
+		more, showsSnapshot = extra()
 	}
-	results, err := s.link.Query(ctx, script)
+	if !showsSnapshot {
+		script, ours = script+"SELECT pg_catalog.pg_current_snapshot(); ", 1
+	}
+	results, err := s.link.Query(ctx, script+more)
 	if refused(err) && extra != nil {
 		s.guards.refused(err)
 		return s.start(ctx, at, nil)
@@ -190,7 +199,7 @@ func (s *Session) start(ctx context.Context, at *storage.Pin, extra func() strin
 		return nil, err
 	}
 	if r, _ := row(results, 0, 1); r != nil && r[0] == s.export.Snapshot {
-		return results[1:], nil
+		return results[ours:], nil
 	}
 	if _, err := s.link.Query(ctx, "ROLLBACK"); err != nil {
 		return nil, err

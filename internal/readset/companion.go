@@ -115,11 +115,17 @@ func (x *execution) runCompanion(ctx context.Context, q wire.Querier, fetches []
 		}
 		return ctx.Err()
 	}
-	for _, row := range results[0] {
+	x.take(results[0])
+	return nil
+}
+
+// take reads the result of companionQuery.
+func (x *execution) take(result wire.Result) {
+	for _, row := range result {
 		i, err := strconv.Atoi(row[0])
-		if err != nil || i < 0 || i >= len(fetches) {
+		if err != nil || i < 0 || i >= len(x.fetched) {
 			clear(x.fetched)
-			return nil
+			return
 		}
 		for c := range x.fetched[i].columns {
 			x.fetched[i].columns[c] = append(x.fetched[i].columns[c], row[1+c])
@@ -129,7 +135,6 @@ func (x *execution) runCompanion(ctx context.Context, q wire.Querier, fetches []
 		f := &x.fetched[i]
 		f.ok = f.ok && len(f.columns[0]) <= maxCompanionRows && !slices.ContainsFunc(f.needs, func(i int) bool { return !x.fetched[i].ok })
 	}
-	return nil
 }
 
 // companionQuery returns one statement whose rows each hold the index of a fetch
@@ -203,11 +208,20 @@ func (x *execution) test(f *fetch, e equality) (string, bool) {
 			cast(e.class, "")+" FROM f"+strconv.Itoa(v.fetch.index)+"))")
 	}
 	if len(constants) == 1 {
-		tests = append(tests, equals+quoteLiteral(constants[0])+cast(e.class, ""))
+		tests = append(tests, equals+x.constant(quoteLiteral(constants[0]))+cast(e.class, ""))
 	} else if len(constants) > 1 || len(tests) == 0 {
-		tests = append(tests, equals+"ANY("+quoteArray(constants)+cast(e.class, "[]")+")")
+		tests = append(tests, equals+"ANY("+x.constant(quoteArray(constants))+cast(e.class, "[]")+")")
 	}
 	return "(" + strings.Join(tests, " OR ") + ")", true
+}
+
+// constant returns what stands for a quoted literal in the companion.
+func (x *execution) constant(literal string) string {
+	if x.params == nil {
+		return literal
+	}
+	*x.params = append(*x.params, literal)
+	return "$" + strconv.Itoa(len(*x.params))
 }
 
 func cast(c class, suffix string) string {

@@ -28,6 +28,43 @@ type execution struct {
 	st      *sqltext.Statement
 	args    []driver.NamedValue
 	fetched []fetched
+	params  *[]string // if set, the companion's constants go here, as parameters
+}
+
+// An Execution is [Analysis.Read] in steps, for a caller that can fetch the join keys
+// more cheaply itself.
+type Execution struct {
+	analysis *Analysis
+	execution
+	reason Reason
+
+	asked, answered bool
+	query           string
+	constants       []string
+}
+
+// Execute starts on the read set of st with args.
+func (a *Analysis) Execute(st *sqltext.Statement, args []driver.NamedValue) *Execution {
+	x := &Execution{analysis: a, execution: execution{st: st, args: args}}
+	x.reason = a.reasonFor(&x.execution)
+	return x
+}
+
+// Companion returns the query that fetches the join keys, and the quoted values of its
+// parameters. The query is empty if there is nothing to fetch.
+func (x *Execution) Companion() (query string, params []string) {
+	if a := x.analysis; !x.asked && len(a.fetches) > 0 && x.reason == (Reason{}) && !a.untracked {
+		x.fetched, x.params = make([]fetched, len(a.fetches)), &x.constants
+		x.query = x.companionQuery(a.fetches)
+		x.asked, x.params = true, nil
+	}
+	return x.query, x.constants
+}
+
+// Fetched takes the result of the Companion, from the transaction that runs the statement.
+func (x *Execution) Fetched(result wire.Result) {
+	x.answered = true
+	x.take(result)
 }
 
 // Read returns the read set of st with args, where st has the shape that was
@@ -35,11 +72,16 @@ type execution struct {
 // it found it. It uses q only if join keys must be fetched, and returns an error
 // only if the connection or ctx failed.
 func (a *Analysis) Read(ctx context.Context, q wire.Querier, st *sqltext.Statement, args []driver.NamedValue) (Read, error) {
-	x := execution{st: st, args: args}
-	if reason := a.reasonFor(&x); reason != (Reason{}) || a.untracked {
-		return Read{Reason: reason, Untracked: a.untracked}, nil
+	return a.Execute(st, args).Read(ctx, q)
+}
+
+// Read is [Analysis.Read]. After Fetched it does not use q.
+func (x *Execution) Read(ctx context.Context, q wire.Querier) (Read, error) {
+	a := x.analysis
+	if x.reason != (Reason{}) || a.untracked {
+		return Read{Reason: x.reason, Untracked: a.untracked}, nil
 	}
-	if len(a.fetches) > 0 {
+	if len(a.fetches) > 0 && !x.answered {
 		if err := x.runCompanion(ctx, q, a.fetches); err != nil {
 			return Read{}, err
 		}

@@ -1,0 +1,186 @@
+package postgres
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/txcache/txcache/internal/storage"
+	"github.com/txcache/txcache/interval"
+)
+
+// A busy connection guards plain tables without reading the catalog each time.
+//
+// It prepares a statement that names the tables and holds the literal 'now'. The
+// server analyses a prepared statement again after any change to the catalog rows of
+// a table that it names, and only then reads the literal anew. So while the statement
+// gives the same stamp, the rows are as they were when a full guard last passed, and
+// that guard holds for its own pin and every later one.
+//
+// The same message fetches the statement's join keys, also by a prepared statement.
+
+const (
+	maxPrepared = 128 // of each kind, on one connection
+	maxUpsets   = 4   // in a row, as when search_path keeps changing; then it is given up
+)
+
+// A proof is a full guard that has passed on this connection, and the stamp from
+// just before it.
+type proof struct {
+	execute string
+	stamp   []string // nil if there is no proof at present
+	print   []uint64
+	epoch   uint64
+	from    interval.Timestamp // the pin at which it passed
+	txn     int                // a change during that transaction would leave the stamp the same
+	upsets  int
+}
+
+func (p *proof) covers(a *analysis, at *storage.Pin, txn int) bool {
+	return p != nil && p.stamp != nil && p.epoch == at.Epoch && p.from <= at.TS && p.txn != txn && slices.Equal(p.print, a.print.relations)
+}
+
+// shortcut guards r's statement and fetches its join keys in at most one round trip,
+// that of BEGIN if possible. It reports false if the full guard is needed.
+func (s *Session) shortcut(ctx context.Context, at *storage.Pin, r *running) (bool, error) {
+	a, m := r.analysis, &s.guards
+	if a == nil || a.Lock == "" || !m.prepared {
+		return false, nil
+	}
+	var statements []string
+	var p *proof
+	if txn, going := m.transactions, s.begun && at == s.at; !going || !s.holds(a) {
+		if !going {
+			txn++
+		}
+		if p = m.proofs[a.tables]; !p.covers(a, at, txn) {
+			return false, nil
+		}
+		statements = append(statements, a.Lock, p.execute)
+	}
+	fetches := false
+	if query, params := r.companion(); m.companions[query] != "" {
+		fetches, statements = true, append(statements, "EXECUTE "+m.companions[query]+"("+strings.Join(params, ",")+")")
+	}
+	script := strings.Join(statements, "; ")
+
+	// A new connection, or one that has lost them, has no prepared statements.
+	results, err := s.begin(ctx, at, func() (string, bool) {
+		if !m.prepared {
+			return "", false
+		}
+		return script, p != nil
+	})
+	if err != nil || !m.prepared {
+		return false, err
+	}
+	if len(results) == 0 && script != "" {
+		if results, err = (sheltered{s.link}).Query(ctx, script); refused(err) {
+			m.refused(err)
+			return false, nil
+		} else if err != nil {
+			return false, s.check(err)
+		}
+	}
+	if p != nil {
+		if stamp, _ := row(results, 0, 2); stamp == nil || !slices.Equal(stamp[1:], p.stamp) {
+			p.stamp = nil
+			p.upsets++
+			return false, nil
+		}
+		p.upsets = 0
+	}
+	if fetches && len(results) > 0 {
+		r.execution.Fetched(results[len(results)-1])
+	}
+	s.passed(r, a.print, true)
+	return true, nil
+}
+
+// companion returns the query for r's join keys, if it needs one.
+func (r *running) companion() (query string, params []string) {
+	if r.query.Uncached {
+		return "", nil
+	}
+	if r.execution == nil {
+		r.execution = r.analysis.Execute(r.query.Statement, r.query.Args)
+	}
+	return r.execution.Companion()
+}
+
+// prepareShortcut follows a guard that has locked its tables.
+func (s *Session) prepareShortcut(ctx context.Context, r *running, proved bool) error {
+	m := &s.guards
+	if !m.prepared || !r.guarded || r.analysis.Lock == "" {
+		return nil
+	}
+	if m.proofs == nil {
+		m.proofs, m.companions = map[string]*proof{}, map[string]string{}
+	}
+	if query, params := r.companion(); len(params) > 0 && len(m.companions) < maxPrepared {
+		if _, tried := m.companions[query]; !tried {
+			name, err := s.prepare(ctx, query)
+			if m.companions[query] = name; err != nil {
+				return err
+			}
+		}
+	}
+	if proved {
+		return nil
+	}
+	return s.prove(ctx, r.analysis)
+}
+
+// prepare returns the name under which it has prepared query, or "" if it could not.
+func (s *Session) prepare(ctx context.Context, query string) (string, error) {
+	if !s.guards.prepared {
+		return "", nil
+	}
+	name := fmt.Sprintf("txcache_%x", storage.Sum([]byte(query)))
+	_, err := sheltered{s.link}.Query(ctx, "PREPARE "+name+" AS "+query)
+	if s.guards.refused(err); refused(err) {
+		return "", nil
+	}
+	return name, s.check(err)
+}
+
+// prove takes a stamp for a's tables, which are locked, and guards them after it.
+func (s *Session) prove(ctx context.Context, a *analysis) error {
+	m := &s.guards
+	p := m.proofs[a.tables]
+	if p == nil {
+		if len(m.proofs) >= maxPrepared {
+			return nil
+		}
+		query := "SELECT pg_catalog.pg_current_snapshot(), pg_catalog.timestamptz_send('now')"
+		for _, oid := range a.relations {
+			query += ", pg_catalog.pg_table_is_visible('" + strconv.FormatUint(uint64(oid), 10) + "'::pg_catalog.regclass)"
+		}
+		name, err := s.prepare(ctx, query)
+		p = &proof{execute: "EXECUTE " + name}
+		if m.proofs[a.tables] = p; name == "" || err != nil {
+			p.upsets = maxUpsets
+			return err
+		}
+	}
+	if p.upsets >= maxUpsets || p.stamp != nil && p.txn == m.transactions {
+		return nil
+	}
+	p.stamp = nil
+	results, err := sheltered{s.link}.Query(ctx, p.execute+"; "+m.relationsSQL(a.relations))
+	if m.refused(err); refused(err) {
+		return nil
+	}
+	stamp, rowErr := row(results, 0, 2)
+	if err != nil || rowErr != nil {
+		return s.check(err)
+	}
+	seen := readCatalog(results[1:])
+	if err := s.judge(ctx, &seen); err != nil || !seen.equal(a.print) {
+		return err
+	}
+	p.stamp, p.print, p.epoch, p.from, p.txn = stamp[1:], a.print.relations, s.at.Epoch, s.at.TS, m.transactions
+	return nil
+}
