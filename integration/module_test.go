@@ -1,9 +1,11 @@
 package integration
 
 import (
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"testing"
@@ -23,7 +25,7 @@ type shell struct {
 func checkout(t *testing.T) *shell {
 	dir, err := filepath.Abs("..")
 	must(t, err)
-	return &shell{t, dir, []string{"CGO_ENABLED=0", "GOWORK=off", "GOSUMDB=off"}}
+	return &shell{t, dir, []string{"GOWORK=off", "GOSUMDB=off"}}
 }
 
 // run returns the standard output of a command, which must succeed.
@@ -40,24 +42,30 @@ func (sh *shell) run(name string, args ...string) string {
 	return strings.TrimSpace(string(out))
 }
 
-// dependOn makes a program outside the checkout, with source in place of the module, and runs it.
+// dependOn makes a program outside the checkout, with source in place of the module.
 func (sh *shell) dependOn(source string) {
 	sh.t.Helper()
 	sh.dir = sh.t.TempDir()
 	must(sh.t, os.CopyFS(sh.dir, os.DirFS("testdata/app")))
 	sh.run("go", "mod", "init", "app")
-	sh.run("go", "mod", "edit", "-require="+module+"@v0.0.0", "-replace="+module+"="+source)
+	sh.run("go", "mod", "edit", "-replace", module+"="+source)
 	sh.run("go", "mod", "tidy")
-	got := sh.run("go", "run", ".", newSite(sh.t).dsn)
-	if diff := cmp.Diff("items 2 hits 0\nitems 2 hits 1", got); diff != "" {
-		sh.t.Error(diff)
-	}
+}
+
+// raceFlag makes a build like that of the tests, so that little is compiled twice.
+func raceFlag() string {
+	info, ok := debug.ReadBuildInfo()
+	return fmt.Sprint("-race=", ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}))
 }
 
 func TestDependOnACheckout(t *testing.T) {
 	t.Parallel()
 	sh := checkout(t)
 	sh.dependOn(sh.dir)
+	got := sh.run("go", "run", raceFlag(), ".", newSite(t).dsn)
+	if diff := cmp.Diff("items 2 hits 0\nitems 2 hits 1", got); diff != "" {
+		t.Error(diff)
+	}
 }
 
 // Git is told that the URL is a local repository, and may use no protocol but files.
@@ -68,12 +76,16 @@ func TestDependOnAGitURL(t *testing.T) {
 	config := filepath.Join(server, "gitconfig")
 	must(t, os.WriteFile(config, []byte(`[url "file://`+server+`/"]
 	insteadOf = https://`+host+`/you/
+[protocol]
+	allow = never
+[protocol "file"]
+	allow = always
 [user]
 	name = test
 	email = test@example.com
 `), 0o600))
 	// A module cache of its own keeps the made-up repository out of the real one.
-	sh.env = append(sh.env, "GIT_CONFIG_GLOBAL="+config, "GIT_CONFIG_NOSYSTEM=1", "GIT_ALLOW_PROTOCOL=file",
+	sh.env = append(sh.env, "GIT_CONFIG_GLOBAL="+config, "GIT_CONFIG_NOSYSTEM=1",
 		"GOPRIVATE="+host, "GONOPROXY="+host, "GOMODCACHE="+t.TempDir(), "GOFLAGS=-modcacherw -buildvcs=false",
 		"GOPROXY=file://"+sh.run("go", "env", "GOMODCACHE")+"/cache/download,"+sh.run("go", "env", "GOPROXY"))
 
@@ -81,14 +93,20 @@ func TestDependOnAGitURL(t *testing.T) {
 	sh.run("git", "init", "--bare", "--initial-branch=main", repository)
 	sh.run("git", "--git-dir="+repository, "--work-tree=.", "add", "--all")
 	sh.run("git", "--git-dir="+repository, "--work-tree=.", "commit", "--message=txcache")
-	sh.dependOn(host + "/you/txcache.git@main")
+	sh.dependOn(host + "/you/txcache.git@" + sh.run("git", "--git-dir="+repository, "rev-parse", "HEAD"))
+
+	// This finds every import and embedded file. The code is the checkout's, so it is not compiled again.
+	got := sh.run("go", "list", "-deps", "-f", "{{with .Module}}{{with .Replace}}{{.Path}}{{end}}{{end}}", ".")
+	if diff := cmp.Diff([]string{host + "/you/txcache.git"}, slices.Compact(strings.Fields(got))); diff != "" {
+		t.Error(diff)
+	}
 }
 
 func TestGoInstall(t *testing.T) {
 	t.Parallel()
 	sh, bin := checkout(t), t.TempDir()
 	sh.env = append(sh.env, "GOBIN="+bin)
-	sh.run("go", "install", "./cmd/txcache")
+	sh.run("go", "install", raceFlag(), "./cmd/txcache")
 	if got := sh.run(filepath.Join(bin, "txcache"), "-version"); !strings.HasPrefix(got, "txcache ") {
 		t.Errorf("the version is %q", got)
 	}
