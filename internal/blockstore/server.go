@@ -10,7 +10,7 @@ import (
 	"github.com/txcache/txcache/interval"
 )
 
-// Blocks are tagged as if each run of TableSize IDs were a table.
+// TableSize is how many consecutive IDs are tagged as one table.
 const TableSize = 1 << 16
 
 // Tag returns the tag that a write to the block changes.
