@@ -91,22 +91,12 @@ func TestDumpAndRestore(t *testing.T) {
 	source.exec("INSERT INTO items VALUES (9); DELETE FROM items; SELECT txcache.trim();" +
 		"UPDATE txcache.retention SET horizon = born, swept = born, mark = born")
 	source.exec("GRANT SELECT ON txcache.log TO backup")
-	run := func(input []byte, tool string, args ...string) []byte {
-		var stderr strings.Builder
-		cmd := exec.CommandContext(t.Context(), pgtest.Tool(t, tool), args...)
-		cmd.Stdin, cmd.Stderr = bytes.NewReader(input), &stderr
-		out, err := cmd.Output()
-		if err != nil {
-			t.Fatalf("%s: %v\n%s", tool, err, &stderr)
-		}
-		return out
-	}
-	dump := run(nil, "pg_dump", "--format=custom", source.dsn+" user=backup")
+	dump := runTool(t, nil, "pg_dump", "--format=custom", source.dsn+" user=backup")
 
 	c := connect(t, pgtest.StartFor(t, "pg_dump").DSN(t))
 	c.exec("CREATE ROLE backup")
 	for range 2 { // the second time over the first
-		run(dump, "pg_restore", "--exit-on-error", "--clean", "--if-exists", "--dbname", c.dsn)
+		runTool(t, dump, "pg_restore", "--exit-on-error", "--clean", "--if-exists", "--dbname", c.dsn)
 		if r := c.status(); !r.Usable || !r.Events || r.Outdated {
 			t.Fatalf("status is %+v", r)
 		}
@@ -117,4 +107,16 @@ func TestDumpAndRestore(t *testing.T) {
 			t.Errorf("%d log rows from the other server remain", n)
 		}
 	}
+}
+
+func runTool(t *testing.T, input []byte, tool string, args ...string) []byte {
+	t.Helper()
+	var stderr strings.Builder
+	cmd := exec.CommandContext(t.Context(), pgtest.Tool(t, tool), args...)
+	cmd.Stdin, cmd.Stderr = bytes.NewReader(input), &stderr
+	out, err := cmd.Output()
+	if err != nil {
+		t.Fatalf("%s: %v\n%s", tool, err, &stderr)
+	}
+	return out
 }
