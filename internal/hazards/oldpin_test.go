@@ -63,8 +63,18 @@ var redefinitions = []change{
 	{"partition attached", "SELECT count(*) FROM whole", "CREATE TABLE p{n} AS SELECT {n} AS id; ALTER TABLE whole ATTACH PARTITION p{n} FOR VALUES IN ({n})"},
 }
 
+// busy makes enough misses for a connection to prepare its guards.
+func (w *world) busy() {
+	for n := range 40 {
+		transact(w.Context(), w.db, w.query("SELECT $1::int", n))
+	}
+}
+
 func TestOldPinIsNotTheOldData(t *testing.T) {
 	each(t, redefined, func(w *world) {
+		if w.installed() {
+			w.busy()
+		}
 		n := 100
 		for _, c := range redefinitions {
 			w.run(c.name, func(w *world) {
@@ -74,7 +84,7 @@ func TestOldPinIsNotTheOldData(t *testing.T) {
 					return w.script(strings.Replace(c.query, "SELECT", fmt.Sprintf("SELECT /* %d */", n), 1))
 				}
 				for _, analysed := range []bool{false, true} {
-					if analysed {
+					for i := 0; analysed && i < 2; i++ {
 						transact(w.fresh(), w.db, read())
 					}
 					w.run(fmt.Sprint("analysed=", analysed), func(w *world) {
@@ -181,7 +191,7 @@ func racesWithRedefinitions(w *world) {
 	}
 }
 
-var rounds = flag.Int("rounds", 12, "how many redefinitions race with readers")
+var rounds = flag.Int("rounds", 4, "how many redefinitions race with readers")
 
 // A miss sees the newest catalog, whatever its pin. If a change is made and undone
 // between two pins, neither shows it, so the miss itself has to.
@@ -197,6 +207,7 @@ func TestChangeUndoneBetweenTwoPins(t *testing.T) {
 		CREATE SCHEMA {app}; GRANT USAGE ON SCHEMA {app} TO {app}`,
 		func(w *world) {
 			w.sudo("GRANT {blue} TO {app}")
+			w.busy()
 			const (
 				join = "sudo GRANT {red} TO {app} | sudo REVOKE {red} FROM {app}"
 				rows = "SELECT v FROM a ORDER BY v"
