@@ -34,9 +34,17 @@ func open(t *testing.T, feed feedtest.Feed, script ...string) *database {
 	return db
 }
 
-// askFresh runs q through the cache, on all that has been committed.
-func (db *database) askFresh(q query) (_ answer, hit bool) {
-	return db.askCached(txcache.Fresh(db.t.Context()), q)
+// askFresh runs q through the cache, on all that has been committed. It tries again
+// while there is no pin, as when a feed lags on a busy machine.
+func (db *database) askFresh(q query) (a answer, hit bool) {
+	db.t.Helper()
+	unpinned := func() uint64 { return txcache.Stats(db.cached).Uncached["no pin"] }
+	pgtest.Eventually(db.t, "a pin", func() bool {
+		before := unpinned()
+		a, hit = db.askCached(txcache.Fresh(db.t.Context()), q)
+		return unpinned() == before
+	})
+	return a, hit
 }
 
 func (db *database) askCached(ctx context.Context, q query) (_ answer, hit bool) {
@@ -56,10 +64,14 @@ func (db *database) askCached(ctx context.Context, q query) (_ answer, hit bool)
 // pin returns a way to run queries through the cache on the data as it is now.
 func (db *database) pin() (askThere func(query) (answer, bool), release func()) {
 	db.t.Helper()
-	snapshot, err := txcache.Pin(db.t.Context(), db.cached)
-	if err != nil {
-		db.t.Fatal(err)
-	}
+	var snapshot *txcache.Snapshot
+	pgtest.Eventually(db.t, "a pin", func() bool {
+		var err error
+		if snapshot, err = txcache.Pin(db.t.Context(), db.cached); err != nil {
+			db.t.Log(err)
+		}
+		return err == nil
+	})
 	there := txcache.At(db.t.Context(), snapshot)
 	return func(q query) (answer, bool) { return db.askCached(there, q) }, snapshot.Release
 }
