@@ -12,11 +12,12 @@ import (
 
 // Install makes the database report writes to the named tables, or with none named
 // to all users' tables, so that entries outlive writes that do not concern them.
-// It adds schema txcache and triggers, or under txcache_feed=wal what that needs.
+// It adds schema txcache and triggers. Under txcache_feed=wal it adds no triggers,
+// but publishes the tables and sets their replica identity.
 //
-// db must connect as the tables' owner; it may be a plain lib/pq one. Install is
-// idempotent, and waits for a table's lock only briefly. Run it again after a
-// migration: until then, new tables and indexes cost hits but never correctness.
+// db must connect as the tables' owner; for triggers, it may be a plain lib/pq one.
+// Install is idempotent, and waits for a table's lock only briefly. Run it again after
+// a migration: until then, new tables and indexes cost hits but never correctness.
 func Install(ctx context.Context, db *sql.DB, tables ...string) error {
 	wal, err := walOf(ctx, db)
 	if err != nil {
@@ -41,7 +42,8 @@ func InstallSQL(ctx context.Context, db *sql.DB, tables ...string) (string, erro
 	return schema.Script(ctx, db, schema.Options{Tables: tables})
 }
 
-// Uninstall removes all that [Install] added. Caches that are running stay right.
+// Uninstall removes all that [Install] added for either feed, and restores replica
+// identities. db may be a plain lib/pq one. Caches that are running stay right.
 func Uninstall(ctx context.Context, db *sql.DB) error {
 	if db == nil {
 		return errNilDB

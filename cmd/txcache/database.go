@@ -15,7 +15,9 @@ import (
 	"github.com/lib/pq"
 
 	_ "github.com/txcache/txcache" // the driver
+	"github.com/txcache/txcache/internal/schema"
 	"github.com/txcache/txcache/internal/wire"
+	_ "github.com/txcache/txcache/walfeed" // txcache_feed=wal
 )
 
 // connectTimeout applies where the DSN has no connect_timeout.
@@ -66,6 +68,14 @@ func badDSN(err error) error {
 func (d *database) close() {
 	d.cached.Close()
 	d.plain.Close()
+}
+
+// status reports on the feed that the DSN chooses.
+func (d *database) status(ctx context.Context) (schema.Report, error) {
+	if d.wal {
+		return schema.StatusByWAL(ctx, d)
+	}
+	return schema.Status(ctx, d)
 }
 
 // Query implements [wire.Querier].

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/txcache/txcache/internal/schema"
+	"github.com/txcache/txcache/internal/walfeed"
 )
 
 // healthFormat changes when a reader of status -json could misread it.
@@ -34,6 +35,7 @@ type feedHealth struct {
 	Format        int    `json:"format"`
 	Owner         string `json:"owner"`
 	EventTriggers bool   `json:"event_triggers"`
+	WAL           bool   `json:"wal"`
 	LogRows       int64  `json:"log_rows"`
 	LogBytes      int64  `json:"log_bytes"`
 }
@@ -98,9 +100,16 @@ func (h *health) examine(ctx context.Context, d *database, c criteria) error {
 			h.problem("a pin has held back vacuum for %.0fs; release it, or run SELECT pg_terminate_backend(%d)", *p.AgeSeconds, p.PID)
 		}
 	}
-	report, err := schema.Status(ctx, d)
-	if err == nil {
-		h.addFeed(report, c, d.wal)
+	report, err := d.status(ctx)
+	if err != nil {
+		return err
+	}
+	if h.addFeed(report, c, d.wal); !d.wal {
+		return nil
+	}
+	obstacle, err := walfeed.Obstacle(ctx, d)
+	if obstacle != "" {
+		h.problem("%s", obstacle)
 	}
 	return err
 }
@@ -110,8 +119,8 @@ func (h *health) problem(format string, args ...any) {
 }
 
 func (h *health) addFeed(r schema.Report, c criteria, wal bool) {
-	h.Feed = feedHealth{r.Owner != "", r.Usable, r.Format, r.Owner, r.Events, r.LogRows, r.LogBytes}
-	untracked := 0
+	h.Feed = feedHealth{r.Owner != "", r.Usable, r.Format, r.Owner, r.Events, r.WAL, r.LogRows, r.LogBytes}
+	untracked, onlyWAL := 0, 0
 	for _, t := range r.Tables {
 		h.Tables = append(h.Tables, tableHealth{t.Name, t.Tracked, append([][]string{}, t.Keys...)})
 		for _, problem := range t.Problems {
@@ -119,6 +128,9 @@ func (h *health) addFeed(r schema.Report, c criteria, wal bool) {
 		}
 		if !t.Tracked && len(t.Problems) == 0 {
 			untracked++
+		}
+		if t.Tracked && t.WAL && !wal {
+			onlyWAL++
 		}
 	}
 	// The cache works without the feed, so doing without it may be a choice.
@@ -133,8 +145,9 @@ func (h *health) addFeed(r schema.Report, c criteria, wal bool) {
 		h.problem("%s", r.Problem)
 	case r.Outdated:
 		h.problem("the feed is out of date; run txcache install")
-	case wal:
-		h.Notes = append(h.Notes, "the list of tables shows tracking by triggers, which the WAL feed does not need")
+	case onlyWAL > 0:
+		*optional = append(*optional, fmt.Sprintf(
+			"only the WAL feed tracks %s; put txcache_feed=wal in the application's DSN, and in this one", count(onlyWAL, "table")))
 	case untracked > 0:
 		*optional = append(*optional, fmt.Sprintf(
 			"every write to the server invalidates what was read from %s; run txcache install", count(untracked, "untracked table")))

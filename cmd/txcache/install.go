@@ -6,7 +6,6 @@ import (
 	"fmt"
 
 	"github.com/txcache/txcache"
-	"github.com/txcache/txcache/internal/schema"
 )
 
 var installCommand = command{
@@ -15,7 +14,8 @@ var installCommand = command{
 	summary:  "track writes, so that entries outlive unrelated ones",
 	about: `Installs the feed and tracks the tables, or all tables if none is named. Spell
 names as in SQL. Run it as the tables' owner, and again after a migration: it
-changes only what is out of date.`,
+changes only what is out of date. With txcache_feed=wal in -dsn, it prepares the
+WAL feed and adds no triggers.`,
 	example: `txcache install -dsn postgres://owner@db.example.com/shop users items
 txcache install -print > txcache.sql`,
 	setup: func(flags *flag.FlagSet) action {
@@ -42,17 +42,13 @@ func install(ctx context.Context, in invocation, d *database) error {
 	if err := txcache.Install(ctx, d.cached, in.operands...); err != nil {
 		return err
 	}
-	if d.wal {
-		fmt.Fprintln(in.stdout, "The database is ready for the WAL feed.")
-		return nil
-	}
-	report, err := schema.Status(ctx, d)
+	report, err := d.status(ctx)
 	if err != nil {
 		return fmt.Errorf("the feed is installed, but its status is unknown: %w", err)
 	}
 	tracked := 0
 	for _, t := range report.Tables {
-		if t.Tracked {
+		if t.Tracked && t.WAL == d.wal {
 			tracked++
 		}
 	}

@@ -14,7 +14,6 @@ import (
 
 	"github.com/txcache/txcache/internal/schema"
 	"github.com/txcache/txcache/internal/tag"
-	"github.com/txcache/txcache/internal/wire"
 )
 
 // A key's hash cannot be reversed, so a namer tries likely values. A wrong match
@@ -26,7 +25,7 @@ const (
 
 // A namer makes the feed's tags readable. What it cannot look up stays a number.
 type namer struct {
-	db       wire.Querier
+	db       *database
 	tables   map[uint32]string // nil when out of date
 	tracking map[uint32]tag.Tracking
 }
@@ -74,7 +73,11 @@ func (n *namer) load(ctx context.Context) {
 	for _, t := range report.Tables {
 		tables[t.OID] = t.Name
 	}
-	if n.tracking, err = schema.Tracked(ctx, n.db, slices.Collect(maps.Keys(tables))); err == nil {
+	tracked := schema.Tracked
+	if n.db.wal {
+		tracked = schema.TrackedByWAL
+	}
+	if n.tracking, err = tracked(ctx, n.db, slices.Collect(maps.Keys(tables))); err == nil {
 		n.tables = tables
 	}
 }

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"text/tabwriter"
 	"time"
+
+	"github.com/txcache/txcache/internal/schema"
 )
 
 var statusCommand = command{
@@ -66,6 +68,9 @@ func (h *health) print(out io.Writer) {
 	switch f := h.Feed; {
 	case f.Usable:
 		fmt.Fprintf(w, "Feed:\tformat %d, owned by %s\n", f.Format, f.Owner)
+		if f.WAL {
+			fmt.Fprintf(w, "WAL feed:\tpublication %s\n", schema.Publication)
+		}
 		fmt.Fprintf(w, "Log:\t%s, %d kB\n", count(f.LogRows, "row"), f.LogBytes>>10)
 	case f.Installed:
 		fmt.Fprintln(w, "Feed:\tinstalled, but not usable")

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"flag"
@@ -12,6 +13,7 @@ import (
 	"github.com/txcache/txcache/internal/inspect"
 	"github.com/txcache/txcache/internal/schema"
 	"github.com/txcache/txcache/internal/tag"
+	"github.com/txcache/txcache/internal/walfeed"
 	"github.com/txcache/txcache/interval"
 )
 
@@ -34,6 +36,11 @@ func watch(ctx context.Context, in invocation, d *database) error {
 	}
 	if !feed.Usable {
 		return errors.New(feed.Problem)
+	}
+	if d.wal {
+		if obstacle, err := walfeed.Obstacle(ctx, d); err != nil || obstacle != "" {
+			return cmp.Or(err, errors.New(obstacle))
+		}
 	}
 	watching, stop := context.WithCancelCause(ctx)
 	defer stop(nil)

@@ -32,8 +32,14 @@ type TableReport struct {
 	Problems []string
 }
 
-// Status reports on the feed and on every user table. Any role may call it.
-func Status(ctx context.Context, q wire.Querier) (Report, error) {
+// Status reports on the feed and on every user table. If the WAL feed is installed,
+// a table with no triggers is judged by that. Any role may call it.
+func Status(ctx context.Context, q wire.Querier) (Report, error) { return status(ctx, q, false) }
+
+// StatusByWAL is [Status] for a reader of the WAL feed, to which triggers are of no use.
+func StatusByWAL(ctx context.Context, q wire.Querier) (Report, error) { return status(ctx, q, true) }
+
+func status(ctx context.Context, q wire.Querier, onlyWAL bool) (Report, error) {
 	h, err := readHome(ctx, q)
 	if err != nil {
 		return Report{}, err
@@ -58,7 +64,7 @@ func Status(ctx context.Context, q wire.Querier) (Report, error) {
 		if t.Kind == foreignTable {
 			continue
 		}
-		if r.WAL && !t.hasTriggers() {
+		if onlyWAL || r.WAL && !t.hasTriggers() {
 			r.Tables = append(r.Tables, p.report(c, t))
 			continue
 		}

@@ -38,6 +38,8 @@ type backlog struct {
 	near     uint64        // a recent transaction ID
 	commits  []commit      // in the order of the stream
 	weight   int
+	awaited  step
+	unseen   uint64 // of awaited's transactions
 }
 
 func newBacklog(near uint64) *backlog { return &backlog{moved: make(chan struct{}, 1), near: near} }
@@ -48,6 +50,7 @@ func (b *backlog) add(xid uint32, tags []tag.Tag, end pglogrepl.LSN) {
 	b.near = widen(xid, b.near)
 	c := commit{first: b.near, last: b.near, tags: tags}
 	b.commits = append(b.commits, c)
+	b.countLocked(c)
 	if b.weight += c.weight(); b.weight > maxBacklog {
 		b.foldLocked()
 	}
@@ -101,29 +104,39 @@ func (b *backlog) forget(s snapshot) {
 	})
 }
 
-// progress returns the stream's position, and how many of the step's transactions
-// it has not been seen to commit.
-func (b *backlog) progress(s step) (position pglogrepl.LSN, missing uint64) {
+// await makes s the step that progress and missing are about.
+func (b *backlog) await(s step) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	missing = s.size()
+	b.awaited, b.unseen = s, s.size()
 	for _, c := range b.commits {
-		if !c.folded && s.next.sees(c.first) && !s.prev.sees(c.first) {
-			missing--
-		}
+		b.countLocked(c)
 	}
-	return b.position, missing
 }
 
-// missing returns the transactions that progress counts.
-func (b *backlog) missing(s step) []uint64 {
+func (b *backlog) countLocked(c commit) {
+	if !c.folded && b.awaited.next.sees(c.first) && !b.awaited.prev.sees(c.first) {
+		b.unseen--
+	}
+}
+
+// progress returns the stream's position, and how many of the step's transactions
+// it has not been seen to commit.
+func (b *backlog) progress() (position pglogrepl.LSN, missing uint64) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.position, b.unseen
+}
+
+// missing returns at least the transactions that progress counts.
+func (b *backlog) missing() []uint64 {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	seen := make(map[uint64]bool, len(b.commits))
 	for _, c := range b.commits {
 		seen[c.first] = !c.folded
 	}
-	return slices.DeleteFunc(slices.Collect(s.finished(0, math.MaxUint64)), func(xid uint64) bool { return seen[xid] })
+	return slices.DeleteFunc(slices.Collect(b.awaited.finished(0, math.MaxUint64)), func(xid uint64) bool { return seen[xid] })
 }
 
 // changes returns the tags of the step's transactions, sorted.

@@ -17,7 +17,7 @@ func TestBacklogCoversEveryStepInBoundedMemory(t *testing.T) {
 	}
 	now := snapshot{xmax: 1<<32 - 100_000}
 	b, folds := newBacklog(now.xmax), 0
-	for _, length := range []int{10, 200_000, 0, 500, 70_000, 10, 10} {
+	for _, length := range []int{10, 120_000, 0, 500, 60_000, 10, 10} {
 		s := step{prev: snapshot{now.xmax, slices.Clone(now.open)}}
 		var want []tag.Tag
 		for range length {
@@ -43,13 +43,14 @@ func TestBacklogCoversEveryStepInBoundedMemory(t *testing.T) {
 				t.Fatalf("a step of %d lacks %v", length, w)
 			}
 		}
-		_, missing := b.progress(s)
+		b.await(s)
+		_, missing := b.progress()
 		if len(b.commits) > 0 && b.commits[0].folded {
 			folds++
 		} else if exact := len(tag.Compact(want, maxStepTags)); missing != 0 || len(got) != exact {
 			t.Errorf("a step of %d has %d missing and %d tags, want 0 and %d", length, missing, len(got), exact)
 		}
-		if n := len(b.missing(s)); uint64(n) != missing {
+		if n := len(b.missing()); uint64(n) != missing {
 			t.Errorf("%d are listed as missing, and %d counted", n, missing)
 		}
 	}

@@ -48,7 +48,8 @@ var (
 
 // pass fails with errLagging once patience has run out, or with errEnded.
 func (b *barrier) pass(ctx context.Context, patience time.Duration) error {
-	_, missing := b.stream.backlog.progress(b.step)
+	b.stream.backlog.await(b.step)
+	_, missing := b.stream.backlog.progress()
 	if missing == 0 {
 		return nil
 	}
@@ -79,7 +80,7 @@ func (b *barrier) await(ctx context.Context, position pglogrepl.LSN, deadline ti
 	timer := time.NewTimer(min(askEvery, time.Until(deadline)))
 	defer timer.Stop()
 	for late := false; ; {
-		if at, missing := b.stream.backlog.progress(b.step); at >= position || missing == 0 {
+		if at, missing := b.stream.backlog.progress(); at >= position || missing == 0 {
 			return nil
 		} else if late {
 			return errLagging
@@ -115,9 +116,13 @@ func (b *barrier) locate(ctx context.Context, missing uint64) (walState, error) 
 	committed := []string{"true"}
 	if missing <= maxAsked {
 		committed[0] = "false"
-		for _, xid := range b.stream.backlog.missing(b.step) {
+		for _, xid := range b.stream.backlog.missing() {
 			// One that is still in progress is a subtransaction. NULL means too old to say.
 			committed = append(committed, fmt.Sprintf("coalesce(pg_catalog.pg_xact_status('%d') = 'committed', true)", xid))
+			if len(committed) > 2*maxAsked { // the backlog has folded meanwhile
+				committed = []string{"true"}
+				break
+			}
 		}
 	}
 	r, err := queryRow(ctx, b.pin, locateSQL+strings.Join(committed, " OR "), 5)

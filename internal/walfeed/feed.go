@@ -197,8 +197,12 @@ func (f *Feed) tend(ctx context.Context, q wire.Querier, at snapshot) error {
 
 // check fails the stream if a setting or a missing grant stands in its way.
 func (f *Feed) check(ctx context.Context, q wire.Querier) (obstacle bool, err error) {
+	query := obstacleSQL
+	if f.stream == nil {
+		query = startSQL
+	}
 	err = unlocked(ctx, q, func() error {
-		r, err := queryRow(ctx, q, obstacleSQL, 1)
+		r, err := queryRow(ctx, q, query, 1)
 		if obstacle = err == nil && r[0] != ""; obstacle {
 			f.fail(errors.New(r[0]))
 		}

@@ -143,3 +143,15 @@ func TestNoSlotWhileNothingIsPublished(t *testing.T) {
 		t.Errorf("tracked: %v, %v", tracked, err)
 	}
 }
+
+func TestStreamsLeaveRoomForStandbys(t *testing.T) {
+	t.Parallel()
+	first := streaming(t, pgtest.Start(t, "max_wal_senders=3").DSN(t), items)
+	second := newReader(t, first.dsn, "")
+	second.expectReset("the first pin")
+	if second.expectReset("no room"); !second.log.has("raise max_wal_senders") {
+		t.Errorf("the log does not say why:\n%s", second.log.text)
+	}
+	first.feed.Close()
+	second.settle()
+}

@@ -95,7 +95,7 @@ func (s *stream) run(ctx context.Context, e endpoint) (err error) {
 	connecting, cancel := context.WithTimeout(ctx, connectTimeout)
 	defer cancel()
 	if s.conn, err = e.connect(connecting, life); err != nil {
-		return err
+		return fmt.Errorf("opening a replication connection, which a pooler may not carry: %w", err)
 	}
 	interrupted := make(chan struct{})
 	keep := context.AfterFunc(ctx, func() {
