@@ -3,6 +3,7 @@
 # make lint            gofmt, go vet and golangci-lint
 # make build           compile everything, also without cgo and for other systems
 # make demo            the demo, on a throwaway PostgreSQL
+# make bench           the benchmark, which rewrites the figures in docs/performance.md
 
 # For example: make test TESTFLAGS='-run Pin -v'
 TESTFLAGS ?= -race
@@ -13,7 +14,7 @@ TEST = scripts/each-module go test -count=1 $(TESTFLAGS) ./...
 LINT_VERSION = 2.15.0
 LINT = $(or $(shell go env GOBIN),$(firstword $(subst :, ,$(shell go env GOPATH)))/bin)/golangci-lint
 
-.PHONY: test test-versions test-14 test-18 lint linter build demo
+.PHONY: test test-versions test-14 test-18 lint linter build demo bench
 .NOTPARALLEL:
 
 test:
@@ -41,3 +42,7 @@ build:
 
 demo:
 	go run ./cmd/txcache demo
+
+# For example: make bench BENCHFLAGS='-only micro'
+bench:
+	scripts/with-servers --pgpool go run ./internal/bench $(BENCHFLAGS)

@@ -18,17 +18,20 @@ type bench struct {
 	options
 	stdout, stderr io.Writer
 	start          time.Time
+	loadAverage    string
 
 	postgres  *pgserver.Server
 	databases int // made so far
 	closers   []func() error
 
-	template    string // the database that holds the auction site's data
-	contestants map[string]*contestant
-	seeds       uint64 // given out so far
+	template    string                 // the database that holds the auction site's data
+	contestants map[string]*contestant // by key
+	seeds       uint64                 // given out so far
 
 	blocks  []block
-	targets []report.Target
+	targets []report.Target // of the current section
+	mixed   results
+	chart   string
 }
 
 // A block is the text that goes between one pair of the page's markers.
@@ -55,7 +58,7 @@ func (b *bench) seconds(s float64) time.Duration {
 	return time.Duration(s * b.time * float64(time.Second))
 }
 
-func (b *bench) rows(n int) int { return max(int(float64(n)*b.data), n/1000, 1) }
+func (b *bench) rows(n int) int { return max(int(float64(n)*b.data), n/500, 1) }
 
 // onClose has f run when the enclosing scope, or else the run, ends.
 func (b *bench) onClose(f func() error) { b.closers = append(b.closers, f) }
@@ -126,4 +129,9 @@ func execute(ctx context.Context, dsn string, statements ...string) error {
 		}
 		return nil
 	})
+}
+
+// vacuum does between turns what autovacuum would.
+func vacuum(ctx context.Context, dsn string) error {
+	return execute(ctx, dsn, "VACUUM (SKIP_LOCKED, TRUNCATE off)")
 }

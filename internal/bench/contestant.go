@@ -47,7 +47,6 @@ type contestant struct {
 	db    *sql.DB
 	site  *auction.Site
 	empty func() error // of a TTL cache
-	warm  bool
 }
 
 func (b *bench) siteSize() auction.Size {
@@ -72,18 +71,37 @@ func (b *bench) auctionDatabase(ctx context.Context, installed bool) (_ string, 
 	return b.postgres.DSN(name), err
 }
 
-// contestant returns the entrant's contestant, which lasts from section to section.
-func (b *bench) contestant(ctx context.Context, e entrant) (*contestant, error) {
+// warmContestant returns the entrant's contestant, which lasts from section to section.
+// It has played the mix for long enough to open its connections and, if its entries
+// outlive a turn, to load what is popular.
+func (b *bench) warmContestant(ctx context.Context, e entrant) (*contestant, error) {
 	if c := b.contestants[e.key]; c != nil {
 		return c, nil
+	}
+	if e.fresh { // the default's entries suit it, and warming up takes long
+		c, err := b.warmContestant(ctx, b.entrant("default"))
+		if err != nil {
+			return nil, err
+		}
+		twin := *c
+		twin.entrant = e
+		return &twin, nil
 	}
 	dsn, err := b.auctionDatabase(ctx, e.installed)
 	if err != nil {
 		return nil, err
 	}
 	c, err := b.enter(ctx, e, dsn, "")
+	if err != nil {
+		return nil, err
+	}
 	b.contestants[e.key] = c
-	return c, err
+	b.progress("warming up: %s", e.key)
+	d := b.seconds(0.5)
+	if e.engine == txCache && e.installed {
+		d = b.seconds(b.warmUp)
+	}
+	return c, failure(b.visit(ctx, c, d, writeShare, 0))
 }
 
 // enter sets an entrant up on a database, with further settings for txcache.
@@ -183,7 +201,7 @@ func (b *bench) visit(ctx context.Context, c *contestant, d time.Duration, write
 		err = c.empty()
 	}
 	if err == nil {
-		err = execute(ctx, c.dsn, "VACUUM (SKIP_LOCKED, TRUNCATE off)")
+		err = vacuum(ctx, c.dsn)
 	}
 	return r, err
 }

@@ -29,21 +29,27 @@ import (
 
 // A section is a part of the benchmark that can run alone.
 type section struct {
-	name string
-	run  func(*bench, context.Context) error
+	name     string
+	run      func(*bench, context.Context) error
+	headline bool // its targets go to the top of the table
 }
 
 // sections are in the order of running. Those that leave a large heap come last.
 var sections = []section{
-	{"micro", (*bench).micro},
-	{"warm", (*bench).warm},
-	{"mix", (*bench).mix},
+	{"micro", (*bench).micro, false},
+	{"feeds", (*bench).feeds, false},
+	{"growth", (*bench).growth, false},
+	{"warm", (*bench).warm, true},
+	{"mix", (*bench).mix, true},
+	{"sweep", (*bench).sweep, false},
+	{"cluster", (*bench).cluster, false},
 }
 
 type options struct {
 	sections   []section
 	match      *regexp.Regexp
 	time, data float64
+	warmUp     float64
 	repeats    int
 	clients    int
 	cpuProfile string
@@ -73,9 +79,10 @@ func parse(args []string, stderr io.Writer) (o options, err error) {
 	flags := flag.NewFlagSet("bench", flag.ContinueOnError)
 	flags.SetOutput(stderr)
 	only := flags.String("only", strings.Join(names, ","), "the `sections` to run")
-	match := flags.String("match", "", "run only the cases and contestants whose key, shown as they start, matches this `regexp`")
+	match := flags.String("match", "", "in micro, warm and mix, run only what has a key, shown as it starts, that matches this `regexp`")
 	flags.Float64Var(&o.time, "time", 1, "multiply every duration by this `factor`, the staleness and the TTLs too")
 	flags.Float64Var(&o.data, "data", 1, "multiply the number of rows by this `factor`")
+	flags.Float64Var(&o.warmUp, "warmup", 15, "the `seconds` for which txcache runs the mix before its first turn")
 	flags.IntVar(&o.repeats, "repeats", 3, "the `number` of turns that each contestant gets")
 	flags.IntVar(&o.clients, "clients", 8, "the `number` of concurrent clients")
 	flags.StringVar(&o.cpuProfile, "cpuprofile", "", "write a CPU profile to this `file`; pprof -tagfocus case=NAME picks a case")
@@ -100,8 +107,8 @@ func parse(args []string, stderr io.Writer) (o options, err error) {
 	switch {
 	case flags.NArg() > 0:
 		err = fmt.Errorf("txcache: unexpected argument %q: choose sections with -only", flags.Arg(0))
-	case !(o.time > 0 && o.data > 0 && o.repeats > 0 && o.clients > 0):
-		err = errors.New("txcache: -time, -data, -repeats and -clients must be positive")
+	case !(o.time > 0 && o.data > 0 && o.warmUp > 0 && o.repeats > 0 && o.clients > 0):
+		err = errors.New("txcache: -time, -data, -warmup, -repeats and -clients must be positive")
 	case o.write && (len(o.sections) < len(sections) || *match != ""):
 		err = errors.New("txcache: the page's figures all come from one run: use -write without -only and -match")
 	}
@@ -126,18 +133,38 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) (err erro
 		}
 		defer pprof.StopCPUProfile()
 	}
+	b.loadAverage = find(readProc("loadavg"), `^(\S+)`)
+	var root string
+	if o.write { // better to fail now than after the run
+		_, missing := findPgpool()
+		root, err = moduleRoot(ctx)
+		if err := errors.Join(missing, err); err != nil {
+			return err
+		}
+	}
 	if b.postgres, err = b.startPostgres(ctx); err != nil {
 		return err
 	}
+	var targets []report.Target
 	for _, s := range o.sections {
 		if err := s.run(b, ctx); err != nil {
 			return fmt.Errorf("txcache: section %s: %w", s.name, err)
 		}
+		if s.headline {
+			targets = append(b.targets, targets...)
+		} else {
+			targets = append(targets, b.targets...)
+		}
+		b.targets = nil
 	}
-	if len(b.targets) > 0 {
-		b.publish("targets", report.Targets(b.targets).String())
+	description, err := b.describe(ctx, args)
+	if err != nil {
+		return err
 	}
-	return nil
+	b.publish("run", description)
+	b.publish("targets", report.Targets(targets).String())
+	if !o.write {
+		return nil
+	}
+	return b.writePage(root)
 }
-
-const pagePath = "docs/performance.md"

@@ -57,16 +57,13 @@ func (b *bench) micro(ctx context.Context) error {
 		if c.outcome == passes {
 			dsn = bare // or the triggers would hide the driver's share
 		}
-		var floor, subject measure.Sample
 		// Where the kernel runs a connection's backend shifts its times by a few per
 		// cent, so there are many short repeats, each with new connections.
-		for range 3 * b.repeats {
-			times, err := b.compare(ctx, c, dsn, rows)
-			if err != nil {
-				return fmt.Errorf("%s: %w", c.key, err)
-			}
-			floor, subject = append(floor, times[0]), append(subject, times[1])
+		times, err := measure.Repeat(3*b.repeats, func() ([]float64, error) { return b.compare(ctx, c, dsn, rows) })
+		if err != nil {
+			return fmt.Errorf("%s: %w", c.key, err)
 		}
+		floor, subject := times[0], times[1]
 		ratio := subject.Over(floor)
 		table.Add(c.what, report.Time(subject.Median()), c.against, report.Time(floor.Median()), report.Spread(ratio, report.Ratio))
 		if c.atMost > 0 {

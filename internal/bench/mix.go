@@ -75,30 +75,13 @@ func (rs results) over(key string, base measure.Sample) measure.Sample {
 	return measure.Of(rs[key], rate).Over(base)
 }
 
-// warmUp plays the mix for long enough to fill the database's buffers and, for a
-// cache whose entries outlive a turn, to load what is popular.
-func (b *bench) warmUp(ctx context.Context, c *contestant) error {
-	if c.warm {
-		return nil
-	}
-	d := b.seconds(0.5)
-	if c.warm = true; c.engine == txCache && c.installed {
-		d = b.seconds(8)
-	}
-	b.progress("warming up: %s", c.key)
-	return failure(b.visit(ctx, c, d, writeShare, 0))
-}
-
 // mix runs the auction site, with 15% of interactions writing.
 func (b *bench) mix(ctx context.Context) error {
 	entrants := b.entrants("plain", "plain-unprepared", "pgpool", "pgpool-ttl", "redis", "local", "bare", "fresh", "default", "stale")
 	writers := b.entrants("writes", "writes-installed")
 	var contestants []*contestant
 	for _, e := range slices.Concat(entrants, writers) {
-		c, err := b.contestant(ctx, e)
-		if err == nil {
-			err = b.warmUp(ctx, c)
-		}
+		c, err := b.warmContestant(ctx, e)
 		if err != nil {
 			return err
 		}
@@ -121,6 +104,7 @@ func (b *bench) mix(ctx context.Context) error {
 			rs[c.key] = append(rs[c.key], r)
 		}
 	}
+	b.mixed = rs
 	b.publish("mix", rs.table(entrants).String())
 	b.publish("misses", rs.misses(entrants).String())
 	b.publish("cap", rs.caps(writers).String())

@@ -35,3 +35,20 @@ func Of[T any](repeats []T, figure func(T) float64) Sample {
 	}
 	return s
 }
+
+// Repeat calls f n times, and returns a Sample for each of the figures that it returns.
+func Repeat(n int, f func() ([]float64, error)) (samples []Sample, err error) {
+	for range n {
+		figures, err := f()
+		if err != nil {
+			return nil, err
+		}
+		if samples == nil {
+			samples = make([]Sample, len(figures))
+		}
+		for i, x := range figures {
+			samples[i] = append(samples[i], x)
+		}
+	}
+	return samples, nil
+}
