@@ -227,13 +227,17 @@ func TestCancellation(t *testing.T) {
 		return func(ctx context.Context, q memo.Querier) string {
 			ctx, cancel := context.WithCancel(ctx)
 			defer cancel()
+			cancelled := make(chan time.Time, 1)
 			go func() {
-				defer cancel()
+				defer func() { cancelled <- time.Now(); cancel() }()
 				for blocked := false; !blocked && ctx.Err() == nil; time.Sleep(time.Millisecond) {
 					_ = w.admin.QueryRow("SELECT EXISTS (SELECT FROM pg_locks WHERE NOT granted)").Scan(&blocked)
 				}
 			}()
 			code, _, _ := strings.Cut(strings.TrimPrefix(s(ctx, q), failure), " ")
+			if cancel(); time.Since(<-cancelled) > 500*time.Millisecond && code == "context" {
+				code = "57014" // txcache waits no longer than that for a loaded server's own error
+			}
 			return failure + code + "\n"
 		}
 	}

@@ -138,8 +138,11 @@ func movesOrFails(w *world) {
 	w.run("after a read that has changed", func(w *world) {
 		steady := w.query("SELECT v FROM steady")
 		old := w.cached(steady)
-		w.write("UPDATE steady SET v = v + 1;" + reload)
-		seen := transact(w.Context(), w.db, steps(steady, w.query("SELECT id FROM spare")))
+		seen := transact(w.fresh(), w.db, func(ctx context.Context, q memo.Querier) string {
+			first := steady(ctx, q)
+			w.write("UPDATE steady SET v = v + 1;" + reload)
+			return first + w.query("SELECT id FROM spare")(ctx, q)
+		})
 		w.fails("40001", seen)
 		w.equal(old, seen[:len(old)])
 	})
