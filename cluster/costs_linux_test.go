@@ -49,27 +49,30 @@ func (p *process) seconds() float64 {
 	return (user + system) / 100
 }
 
-// BenchmarkHundredNodes has each node read ten times a second, for a second an operation.
-func BenchmarkHundredNodes(b *testing.B) {
-	for _, writesPerSecond := range []int{0, 100} {
-		b.Run(fmt.Sprint("writes=", writesPerSecond), func(b *testing.B) { hundredNodes(b, writesPerSecond) })
+// BenchmarkNodes has each node read ten times a second, and write as often as its name
+// says. An operation is one second.
+func BenchmarkNodes(b *testing.B) {
+	for _, count := range []int{10, 100} {
+		for writes := range 2 {
+			b.Run(fmt.Sprintf("nodes=%d/writes=%d", count, writes), func(b *testing.B) { runNodes(b, count, writes) })
+		}
 	}
 }
 
-func hundredNodes(b *testing.B, writesPerSecond int) {
+func runNodes(b *testing.B, count, writesPerSecond int) {
 	r := redistest.Start(b)
 	s := siteAt(b, feedtest.Feeds[0], pgtest.Start(b, "max_connections=400").DSN(b), patient(r.URL()))
 	daemon := s.spawn("daemon")
 	pgtest.Eventually(b, "the daemon to lead", daemon.log.leads)
 	s.keepTicking()
 	var nodes []*node
-	for range 100 {
+	for range count {
 		nodes = append(nodes, s.node("txcache_size=1MB").join())
 	}
 	var conflicts atomic.Int64
 	for _, n := range nodes {
 		background(b, 100*time.Millisecond, func(ctx context.Context) (err error) {
-			if rand.IntN(1000) < writesPerSecond {
+			if rand.IntN(10) < writesPerSecond {
 				_, err = n.ExecContext(ctx, "UPDATE slots SET value = value + 1 WHERE id = $1", rand.IntN(slots))
 			}
 			if err == nil {

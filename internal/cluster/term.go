@@ -3,6 +3,7 @@ package cluster
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -172,16 +173,13 @@ func (t *term) take(ctx context.Context, members []*member, until time.Time) err
 		t.refuse(members)
 		return nil
 	}
-	pinned, err := t.read(ctx)
+	doubted := slices.ContainsFunc(members, func(m *member) bool { return m.Want.Doubted })
+	pinned, err := t.read(ctx, doubted)
 	if err != nil {
 		for _, m := range members {
 			t.answer(m, nil, err.Error())
 		}
 		return errors.Join(err, t.flush(ctx))
-	}
-	doubted := false
-	for _, m := range members {
-		doubted = doubted || m.Want.Doubted
 	}
 	p := t.table.add(&pinned, !doubted)
 	if !until.IsZero() {
@@ -198,11 +196,11 @@ func (t *term) take(ctx context.Context, members []*member, until time.Time) err
 }
 
 // read pins a snapshot, and brings the backlog up to it.
-func (t *term) read(ctx context.Context) (storage.Pinned, error) {
+func (t *term) read(ctx context.Context, doubted bool) (storage.Pinned, error) {
 	limited, cancel := context.WithTimeout(ctx, takeTimeout)
 	defer cancel()
 	last := t.backlog.Position
-	p, err := t.source.Pin(limited, storage.Request{Since: last})
+	p, err := t.source.Pin(limited, storage.Request{Since: last, Doubted: doubted})
 	if err != nil {
 		return p, databaseError(err)
 	}
