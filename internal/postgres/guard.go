@@ -178,7 +178,7 @@ func (s *Session) askCatalog(ctx context.Context, script func() string) ([]wire.
 		results, err = sheltered{s.link}.Query(ctx, script())
 	}
 	if !refused(err) {
-		s.check(err)
+		err = s.check(err)
 	}
 	return results, err
 }

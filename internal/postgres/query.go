@@ -86,7 +86,7 @@ func (s *Session) Query(ctx context.Context, at *storage.Pin, q *storage.Query) 
 	}
 	rows, err := q.Run(ctx)
 	r.suspect(err)
-	if s.check(err); s.detached || err == nil && q.Kind == sqltext.Savepoint {
+	if err = s.check(err); s.detached || err == nil && q.Kind == sqltext.Savepoint {
 		s.failed = false
 	}
 	return rows, err
