@@ -86,7 +86,7 @@ func (a *app) read() (hit bool) {
 	before := txcache.Stats(a.db).Hits
 	tx, err := a.db.BeginTx(txcache.Fresh(a.Context()), &sql.TxOptions{ReadOnly: true})
 	if err == nil {
-		defer tx.Rollback()
+		defer tx.Rollback() //nolint:errcheck // it has only read
 		err = tx.QueryRow(query).Scan(&got)
 	}
 	if err == nil {

@@ -329,9 +329,9 @@ func (f *Feed) drop() {
 
 // report logs a change in whether there is a stream.
 func (f *Feed) report(problem string) {
-	switch {
-	case problem == f.problem:
-	case problem == "":
+	switch problem {
+	case f.problem:
+	case "":
 		f.logger.Info("txcache: the WAL feed is streaming")
 	default:
 		f.logger.Warn("txcache: the WAL feed is not streaming; entries last only until the next write to the server", "reason", problem)
