@@ -55,7 +55,7 @@ func (b *bench) progress(format string, args ...any) {
 
 // seconds and rows scale the figures of a full run by the flags.
 func (b *bench) seconds(s float64) time.Duration {
-	return time.Duration(s * b.time * float64(time.Second))
+	return time.Duration(s * b.time * float64(time.Second)).Round(time.Microsecond)
 }
 
 func (b *bench) rows(n int) int { return max(int(float64(n)*b.data), n/500, 1) }

@@ -193,10 +193,17 @@ func (c *contestant) play(ctx context.Context, d time.Duration, visitors []*auct
 }
 
 // visit gives c one turn at a mix, and then does untimed what autovacuum and expiry
-// would do during the turns of others.
+// would do during the turns of others. Unless the turn is to be one cycle of staleness,
+// a lead-in first restores the pins and plans that went while c was idle.
 func (b *bench) visit(ctx context.Context, c *contestant, d time.Duration, writes float64, seed uint64) (result, error) {
 	visitors := c.site.Visitors(b.clients, writes, seed)
-	r, err := c.play(ctx, d, visitors, func(ctx context.Context, client int) error { return visitors[client].Interact(ctx) })
+	interact := func(ctx context.Context, client int) error { return visitors[client].Interact(ctx) }
+	if c.stale < d {
+		if _, err := c.play(ctx, b.seconds(0.2), visitors, interact); err != nil {
+			return result{}, err
+		}
+	}
+	r, err := c.play(ctx, d, visitors, interact)
 	if err == nil && c.empty != nil {
 		err = c.empty()
 	}

@@ -55,9 +55,9 @@ func (b *bench) sweep(ctx context.Context) error {
 	}
 	// Downwards, so that each point has older pins at hand, as it would in a long run.
 	for _, seconds := range []float64{30, 10, 3, 1, 0.1, 0} {
-		c, turns := allowing(b.seconds(seconds)), []result(nil)
-		if c.stale == stale.stale {
-			turns = b.mixed["stale"]
+		c, base, turns := allowing(b.seconds(seconds)), base, []result(nil)
+		if mixed := b.mixed.plain(); mixed != nil && c.stale == stale.stale && b.mixed["stale"] != nil {
+			base, turns = mixed.Median(), b.mixed["stale"]
 		}
 		if err := point(&byStaleness.Lines[0], c, writeShare, base, turns); err != nil {
 			return err

@@ -16,15 +16,17 @@ func (b *bench) warm(ctx context.Context) error {
 		return err
 	}
 	entrants := b.entrants("plain", "plain-unprepared", "pgpool", "redis", "local", "default", "pool")
+	for i := range entrants {
+		if e := &entrants[i]; e.stale > 0 { // so that nothing expires between its turns
+			e.name, _, _ = strings.Cut(e.name, ", TTL")
+			e.stale = time.Hour
+		}
+	}
 	rs := results{}
 	err = b.scope(func() error {
 		var turns []func() error
 		for _, e := range entrants {
 			b.progress("warm: %s", e.key)
-			if e.stale > 0 { // so that nothing expires between its turns
-				e.name, _, _ = strings.Cut(e.name, ", TTL")
-				e.stale = time.Hour
-			}
 			c, err := b.enter(ctx, e, dsn, "")
 			if err != nil {
 				return err
