@@ -23,6 +23,10 @@ type conn struct {
 	session   backend.Session
 	tx        *tx
 	closed    func()
+
+	// These serve one transaction after another.
+	txSpace tx
+	txn     *protocol.Txn
 }
 
 var (

@@ -99,7 +99,8 @@ func (c *Connector) connect(ctx context.Context) (*conn, error) {
 		return nil, err
 	}
 	link.Lost = c.db.Cache.Doubt
-	return &conn{connector: c, cache: c.db.Cache, link: link, session: c.backend.NewSession(link)}, nil
+	cache, session := c.db.Cache, c.backend.NewSession(link)
+	return &conn{connector: c, cache: cache, link: link, session: session, txn: cache.NewTxn(session)}, nil
 }
 
 // Driver implements [driver.Connector].

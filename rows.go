@@ -26,7 +26,7 @@ func (c *conn) queryAlone(ctx context.Context, o *protocol.Options, r request) (
 		c.cache.Refuse(o, refusal)
 		return nil, storage.NotCacheable{Reason: refusal}
 	}
-	txn, err := c.cache.Begin(c.session, o)
+	txn, err := c.cache.Begin(c.session, o) // not c.txn, as its rows may stay open
 	if err != nil {
 		return nil, err
 	}

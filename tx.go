@@ -33,13 +33,14 @@ func (c *conn) BeginTx(ctx context.Context, options driver.TxOptions) (_ driver.
 	if c.tx != nil {
 		return nil, errors.New("txcache: the connection is in a transaction already")
 	}
-	t, o := &tx{conn: c, ctx: ctx, options: options}, protocol.OptionsOf(ctx)
+	t, o := &c.txSpace, protocol.OptionsOf(ctx)
+	*t = tx{conn: c, ctx: ctx, options: options}
 	switch level := sql.IsolationLevel(options.Isolation); {
 	case options.ReadOnly && (level == sql.LevelDefault || level == sql.LevelRepeatableRead || level == sql.LevelSnapshot):
 		if level == sql.LevelSnapshot || o.At != nil {
 			t.options.Isolation = driver.IsolationLevel(sql.LevelRepeatableRead)
 		}
-		t.txn, err = c.cache.Begin(c.session, o)
+		t.txn, err = c.txn, c.txn.Begin(o)
 	case options.ReadOnly && o.At != nil:
 		err = errors.New("txcache: At needs the default, repeatable-read or snapshot isolation level")
 	default:
@@ -116,6 +117,7 @@ func (t *tx) Rollback() error { return t.end(false) }
 
 func (t *tx) end(commit bool) error {
 	c := t.conn
+	defer func() { *t = tx{} }() // let go of the context
 	c.tx = nil
 	if t.txn != nil {
 		err := t.txn.End(commit)

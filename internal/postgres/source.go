@@ -162,9 +162,9 @@ func (s *source) detect(ctx context.Context, c *pinConn, hasSchema bool, poll st
 
 // report logs a change in whether the feed can be read.
 func (s *source) report(problem string) {
-	switch {
-	case problem == s.problem:
-	case problem == "":
+	switch problem {
+	case s.problem:
+	case "":
 		s.options.Logger.Info("txcache: reading the feed; entries last until their rows change")
 	default:
 		s.options.Logger.Info("txcache: entries last only until the next write to the server", "reason", problem)
