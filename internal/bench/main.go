@@ -162,7 +162,9 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) (err erro
 		return err
 	}
 	b.publish("run", description)
-	b.publish("targets", report.Targets(targets).String())
+	if len(targets) > 0 {
+		b.publish("targets", report.Targets(targets).String())
+	}
 	if !o.write {
 		return nil
 	}

@@ -7,8 +7,8 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+	"testing/fstest"
 
-	"github.com/txcache/txcache/internal/bench/report"
 	"github.com/txcache/txcache/internal/pgtest"
 )
 
@@ -38,10 +38,21 @@ func TestPageHasAPlaceForEveryTable(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
+	root := t.TempDir()
+	if err := os.CopyFS(root, fstest.MapFS{pagePath: {Data: page}}); err != nil {
+		t.Fatal(err)
+	}
+	b := &bench{stderr: io.Discard, chart: "<svg/>"}
 	for _, name := range strings.Fields("run targets micro writes fresh growth warm mix misses cap sweep cluster") {
-		if _, err := report.Splice(string(page), name, ""); err != nil {
-			t.Error(err)
-		}
+		b.blocks = append(b.blocks, block{name, "NEW TABLE\n"})
+	}
+	if err := b.writePage(root); err != nil {
+		t.Fatal(err)
+	}
+	page, _ = os.ReadFile(filepath.Join(root, pagePath))
+	chart, _ := os.ReadFile(filepath.Join(root, chartPath))
+	if n := strings.Count(string(page), "NEW TABLE"); n != len(b.blocks) || string(chart) != b.chart {
+		t.Errorf("the page has %d of %d tables, and the chart is %q", n, len(b.blocks), chart)
 	}
 }
 
