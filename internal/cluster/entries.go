@@ -181,7 +181,8 @@ func (e *entries) writeBatch(ctx context.Context, first queued) {
 	e.putMode.report(err)
 }
 
-func (e *entries) close() {
+// flush ends the writer, once it has sent what it quickly can.
+func (e *entries) flush() {
 	e.stop()
 	e.writer.Wait()
 }

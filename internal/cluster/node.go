@@ -59,7 +59,7 @@ func Join(d config.Database, local storage.Storage) (storage.Storage, protocol.S
 
 // Close implements [storage.Storage].
 func (n *node) Close() {
-	n.entries.close()
+	n.flush()
 	n.open.Lock()
 	defer n.open.Unlock()
 	n.closed = true

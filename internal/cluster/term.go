@@ -107,7 +107,7 @@ func (t *term) serve(ctx context.Context, sub *subscription) (err error) {
 
 // hear takes in a status. One with a hurried request is about to be answered anyway.
 func (t *term) hear(s status) {
-	if m := t.table.hear(s, time.Now()); m != nil && !(m.waiting() && m.Want.Hurry) {
+	if m := t.table.hear(s, time.Now()); m != nil && (!m.waiting() || !m.Want.Hurry) {
 		t.send(m, t.table.reply(m))
 	}
 }
