@@ -125,7 +125,9 @@ func TestChangedResultTypeIsNotShared(t *testing.T) {
 func TestEntriesAreKeptApart(t *testing.T) {
 	t.Parallel()
 	r := redistest.Start(t)
-	s, other := newSite(t, r.URL()), newSite(t, r.URL())
+	server := pgtest.Start(t) // a new role empties the caches of a whole server
+	s := siteAt(t, feedtest.Feeds[0], server.DSN(t), patient(r.URL()))
+	other := siteAt(t, feedtest.Feeds[0], server.DSN(t), patient(r.URL()))
 	role := pgtest.Role(t, s.plain, "")
 	other.set(1, 100)
 	s.exec(`CREATE SCHEMA tenant; CREATE VIEW tenant.slots AS SELECT id, value + 200 AS value FROM public.slots;
@@ -216,7 +218,7 @@ func TestSchemaChangeReachesEveryNode(t *testing.T) {
 	t.Parallel()
 	r := redistest.Start(t)
 	// An owner who is no superuser gets no event trigger.
-	dsn := pgtest.DSN(t)
+	dsn := pgtest.Start(t).DSN(t)
 	owner := pgtest.Role(t, dsn, "")
 	pgtest.Exec(t, pgtest.Open(t, "postgres", dsn), fmt.Sprintf(`GRANT CREATE ON SCHEMA public TO %s;
 		DO $$ BEGIN EXECUTE format('GRANT CREATE ON DATABASE %%I TO %[1]s', current_database()); END $$`, owner))

@@ -34,7 +34,7 @@ type health struct {
 // become notes the daemon's role. It logs a change, and a lasting failure now and then.
 func (d *Daemon) become(role string, problem error) {
 	h := &d.health
-	news := role != h.Role || problem != nil && time.Since(h.logged) > stuckAfter
+	news := role != h.Role || problem != nil && time.Since(h.logged) > relogAfter
 	if h.Role, h.Problem = role, ""; problem != nil {
 		h.Problem = problem.Error()
 	}

@@ -15,6 +15,8 @@ const (
 	beat = 500 * time.Millisecond
 	// deafAfter is how long a subscription, which is pinged at each beat, may be silent.
 	deafAfter = 3 * time.Second
+	// relogAfter spaces the log lines of a lasting failure.
+	relogAfter = 10 * time.Second
 )
 
 // A link is a connection to one namespace. After an error it is closed and replaced,
@@ -82,24 +84,30 @@ func sleep(ctx context.Context, d time.Duration) bool {
 	}
 }
 
-// A mode logs when something stops working and when it works again, and not the
-// retries between.
+// A mode logs when something stops working and when it works again. Of the retries
+// between, it logs now and then one that fails in a new way.
 type mode struct {
 	log          *slog.Logger
 	works, fails string
 
-	mu             sync.Mutex
-	known, failing bool
+	mu     sync.Mutex
+	known  bool
+	reason string // empty while it works
+	logged time.Time
 }
 
 func (m *mode) report(err error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.known && m.failing == (err != nil) {
+	reason := ""
+	if err != nil {
+		reason = err.Error()
+	}
+	if m.known && reason == m.reason || err != nil && m.reason != "" && time.Since(m.logged) < relogAfter {
 		return
 	}
-	if m.known, m.failing = true, err != nil; m.failing {
-		m.log.Warn(m.fails, "reason", err.Error())
+	if m.known, m.reason, m.logged = true, reason, time.Now(); err != nil {
+		m.log.Warn(m.fails, "reason", reason)
 	} else {
 		m.log.Info(m.works)
 	}
