@@ -122,7 +122,9 @@ type function[A, R any] struct {
 func (f *function[A, R]) call(ctx context.Context, q Querier, arg A) (result R, err error) {
 	o := protocol.OptionsOf(ctx)
 	pool, ok := q.(pool)
-	if !ok {
+	if q == nil { // a test of a function that reads nothing
+		return f.fn(ctx, q, arg)
+	} else if !ok {
 		return f.callOn(ctx, q, arg)
 	}
 	o.Reach(nil)

@@ -59,6 +59,13 @@ func TestJustRunsOnSqlmock(t *testing.T) {
 	}
 }
 
+func TestJustRunsWithNoHandle(t *testing.T) {
+	double := memo.Cacheable("double", func(_ context.Context, _ memo.Querier, n int) (int, error) { return 2 * n, nil })
+	if got, err := double(t.Context(), nil, 2); got != 4 || err != nil {
+		t.Errorf("got %d, %v", got, err)
+	}
+}
+
 func TestRefusesWhatItCannotCopy(t *testing.T) {
 	type page struct{ Updates chan int }
 	defer func() {

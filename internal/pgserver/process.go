@@ -1,6 +1,7 @@
 package pgserver
 
 import (
+	"cmp"
 	"fmt"
 	"net"
 	"os"
@@ -24,13 +25,15 @@ type Dir struct {
 }
 
 // NewDir makes a Dir, and removes those that dead processes left behind.
+// $TXCACHE_SERVER_DIR, if set, takes the place of the temporary directory.
 func NewDir() (*Dir, error) {
-	sweep(os.TempDir())
+	parent := cmp.Or(os.Getenv("TXCACHE_SERVER_DIR"), os.TempDir())
+	sweep(parent)
 	owner, err := serverAccount()
 	if err != nil {
 		return nil, err
 	}
-	path, err := os.MkdirTemp("", dirPrefix)
+	path, err := os.MkdirTemp(parent, dirPrefix)
 	if err != nil {
 		return nil, fmt.Errorf("txcache: no room for a temporary server (set TMPDIR): %w", err)
 	}

@@ -21,6 +21,8 @@ import (
 // cast, say, could change what the statement means.
 const untrackedLife = time.Minute
 
+const analysisPatience = 250 * time.Millisecond
+
 // firstUserOID is the lowest OID of an object that is not built in.
 const firstUserOID = 16384
 
@@ -49,6 +51,7 @@ type analyses struct {
 
 	mu     sync.RWMutex
 	all    map[analysisKey]*analysis
+	making map[analysisKey]chan struct{} // closed when done with
 	bytes  int
 	epoch  uint64
 	schema interval.Timestamp // the newest seen
@@ -61,6 +64,38 @@ func (m *analyses) get(key analysisKey) *analysis {
 		return a
 	}
 	return nil
+}
+
+// await is get for a caller who makes the analysis if there is none, and then calls
+// done. An analysis costs many queries, so it first waits a moment for one that is
+// being made; no longer, as its maker may be queued behind the caller's locks.
+func (m *analyses) await(ctx context.Context, key analysisKey) (a *analysis, done func()) {
+	if a := m.get(key); a != nil {
+		return a, func() {}
+	}
+	m.mu.Lock()
+	made := m.making[key]
+	if made == nil {
+		defer m.mu.Unlock()
+		if m.making == nil {
+			m.making = map[analysisKey]chan struct{}{}
+		}
+		made = make(chan struct{})
+		m.making[key] = made
+		return nil, func() {
+			m.mu.Lock()
+			defer m.mu.Unlock()
+			delete(m.making, key)
+			close(made)
+		}
+	}
+	m.mu.Unlock()
+	select {
+	case <-made:
+	case <-time.After(analysisPatience):
+	case <-ctx.Done():
+	}
+	return m.get(key), func() {}
 }
 
 func (m *analyses) put(key analysisKey, a *analysis) {

@@ -115,7 +115,9 @@ func (s *Session) beforeRead(ctx context.Context, at *storage.Pin, r *running) e
 		return err
 	}
 	r.key = analysisKey{at.Epoch, at.Schema, st.Digest, r.query.Shape}
-	r.analysis = s.db.analyses.get(r.key)
+	var done func()
+	r.analysis, done = s.db.analyses.await(ctx, r.key)
+	defer done()
 	if err := r.refuseUncacheable(); err != nil {
 		return err
 	}

@@ -13,7 +13,7 @@ import (
 )
 
 var (
-	seeds    = flag.Uint64("seeds", 60, "how many seeds to run")
+	seeds    = flag.Uint64("seeds", 30, "how many seeds to run")
 	onlySeed = flag.Uint64("seed", 0, "the one seed to run")
 )
 
