@@ -1,7 +1,8 @@
 # make test            every test of every module, getting any missing server first
 # make test-versions   the same on PostgreSQL 14, 18 and the installed version
 # make lint            gofmt, go vet and golangci-lint
-# make build           compile everything, also without cgo and for other systems
+# make build           compile everything
+# make build-others    the same without cgo, and for macOS and Windows
 # make demo            the demo, on a throwaway PostgreSQL
 # make bench           the benchmark, which rewrites the figures in docs/performance.md
 
@@ -17,7 +18,7 @@ TEST = env TXCACHE_SERVER_DIR=$(MEMORY) GORACE=atexit_sleep_ms=0 scripts/each-mo
 LINT_VERSION = 2.15.0
 LINT = $(or $(shell go env GOBIN),$(firstword $(subst :, ,$(shell go env GOPATH)))/bin)/golangci-lint
 
-.PHONY: test test-versions test-14 test-18 lint linter build demo bench
+.PHONY: test test-versions test-14 test-18 lint linter build build-others demo bench
 .NOTPARALLEL:
 
 test:
@@ -39,6 +40,8 @@ linter:
 
 build:
 	scripts/each-module go build ./...
+
+build-others:
 	CGO_ENABLED=0 go build ./...
 	GOOS=darwin go build . ./cmd/...
 	GOOS=windows go build . ./cmd/...

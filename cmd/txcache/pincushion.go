@@ -63,7 +63,7 @@ func pincushion(ctx context.Context, in invocation, health, format string) error
 		if err != nil {
 			return err
 		}
-		defer stop()
+		defer func() { _ = stop() }() // the process is ending
 	}
 	daemon.Run(ctx)
 	return nil
