@@ -8,12 +8,7 @@
 
 # For example: make test TESTFLAGS='-run Pin -v'
 TESTFLAGS ?= -race
-
-# Go's test cache cannot tell when a server has changed, hence -count=1.
-# The tests spend much of their time waiting for servers, so more packages run at
-# once than there are cores. Servers keep their files in memory where there is room.
-MEMORY = $(shell df -Pk /dev/shm 2>/dev/null | awk 'NR == 2 && $$4 > 4000000 { print $$6 }')
-TEST = env TXCACHE_SERVER_DIR=$(MEMORY) GORACE=atexit_sleep_ms=0 scripts/each-module go test -count=1 -p 4 $(TESTFLAGS) ./...
+TEST = scripts/test-all $(TESTFLAGS)
 
 LINT_VERSION = 2.15.0
 LINT = $(or $(shell go env GOBIN),$(firstword $(subst :, ,$(shell go env GOPATH)))/bin)/golangci-lint
