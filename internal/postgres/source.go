@@ -37,25 +37,57 @@ func (s *source) Pin(ctx context.Context, r storage.Request) (storage.Pinned, er
 	if r.Doubted {
 		s.spares.doubt(time.Now())
 	}
+	var p storage.Pinned
+	c, err := s.borrow(ctx, func(c *pinConn) (err error) {
+		if p, err = s.pinOn(ctx, c, r.Since, watched); errors.Is(err, ErrPinAgain) {
+			p, err = s.pinOn(ctx, c, r.Since, watched)
+		}
+		return err
+	})
+	if err != nil {
+		return storage.Pinned{}, err
+	}
+	if p.Epoch != r.Since.Epoch {
+		s.spares.doubt(c.dialled)
+	}
+	return p, nil
+}
+
+// Epoch returns the server's present epoch. It takes no pin and reads no feed, and
+// may be called beside Pin.
+func (s *source) Epoch(ctx context.Context) (uint64, error) {
+	c, err := s.borrow(ctx, func(c *pinConn) error {
+		if c.open { // the statistics stand still in a transaction
+			c.open = false
+			if _, err := c.link.Query(ctx, "ROLLBACK"); err != nil {
+				return err
+			}
+		}
+		return c.identify(ctx)
+	})
+	if err != nil {
+		return 0, err
+	}
+	defer s.spares.put(c)
+	return c.epoch, nil
+}
+
+// borrow returns a connection on which use has succeeded, and which the caller must
+// put back. It closes one on which use fails.
+func (s *source) borrow(ctx context.Context, use func(*pinConn) error) (*pinConn, error) {
 	for {
 		c, spare := s.spares.take(s.options.Dialer)
 		c.mu.Lock()
-		p, err := s.pinOn(ctx, c, r.Since, watched)
-		if errors.Is(err, ErrPinAgain) {
-			p, err = s.pinOn(ctx, c, r.Since, watched)
-		}
+		err := use(c)
 		if err == nil {
 			c.mu.Unlock()
-			if p.Epoch != r.Since.Epoch {
-				s.spares.doubt(c.dialled)
-			}
-			return p, nil
+			return c, nil
 		}
 		retry := spare && ctx.Err() == nil && !c.link.Valid() // it died while it was idle
 		c.link.Close()
 		c.mu.Unlock()
 		if s.spares.discard(); !retry {
-			return storage.Pinned{}, err
+			return nil, err
 		}
 	}
 }
