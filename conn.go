@@ -67,7 +67,7 @@ func (c *conn) query(ctx context.Context, r request) (driver.Rows, error) {
 			return rows, err
 		}
 	}
-	defer c.passed()
+	defer c.passed(sqltext.MayBegin(r.text))
 	// An autocommitted write with RETURNING commits after its last row.
 	return c.link.Stream(ctx, r.query, c.cache.Bypassed)
 }
@@ -80,7 +80,7 @@ func (c *conn) exec(ctx context.Context, r request) (result driver.Result, err e
 	if txn != nil {
 		return c.execAt(ctx, txn, st, r)
 	}
-	defer c.passed()
+	defer c.passed(sqltext.MayBegin(r.text))
 	return wire.Call(ctx, c.link, r.exec)
 }
 
@@ -109,7 +109,7 @@ func (c *conn) execAt(ctx context.Context, txn *protocol.Txn, st *protocol.State
 }
 
 func (c *conn) queryFor(st *protocol.Statement, r request) *storage.Query {
-	return &storage.Query{Statement: st.Statement, Digest: st.Digest, Args: r.args,
+	return &storage.Query{Statement: st.Statement, Digest: st.Digest, Args: r.args, Prepared: r.stmt != nil,
 		Run: func(ctx context.Context) (driver.Rows, error) { return c.link.Stream(ctx, r.query, nil) }}
 }
 
@@ -124,8 +124,8 @@ func (c *conn) route(ctx context.Context, o *protocol.Options, text string) (txn
 }
 
 // passed follows a statement that was passed through, whether or not it failed.
-func (c *conn) passed() {
-	c.session.Touch()
+func (c *conn) passed(mayBegin bool) {
+	c.session.Touch(mayBegin)
 	c.unpool()
 	c.cache.Bypassed()
 }

@@ -94,7 +94,7 @@ func (s *stmt) Close() error {
 		_, err := s.Exec(nil)
 		return cmp.Or(s.base.Close(), err)
 	}
-	defer s.conn.passed()
+	defer s.conn.passed(sqltext.MayBegin(s.text))
 	return s.base.Close()
 }
 

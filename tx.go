@@ -88,7 +88,7 @@ func (t *tx) route(ctx context.Context, kind sqltext.Kind) (*protocol.Txn, error
 		return nil, t.passThrough(ctx)
 	}
 	if t.detached = kind == sqltext.EndsTx; t.detached {
-		t.conn.passed()
+		t.conn.passed(true)
 	}
 	return t.txn, nil
 }
@@ -108,7 +108,7 @@ func (t *tx) passThrough(ctx context.Context) error {
 	if err != nil {
 		c.link.Spoil() // later statements must not run outside a transaction
 	}
-	c.passed()
+	c.passed(false)
 	return err
 }
 
@@ -122,7 +122,7 @@ func (t *tx) end(commit bool) error {
 	if t.txn != nil {
 		err := t.txn.End(commit)
 		if c.link.Within = nil; t.detached {
-			c.passed()
+			c.passed(true)
 		} else if t.admitted && !c.session.Known() {
 			c.unpool()
 		}
@@ -131,7 +131,7 @@ func (t *tx) end(commit bool) error {
 	if t.base == nil {
 		return driver.ErrBadConn
 	}
-	defer c.passed()
+	defer c.passed(false)
 	_, err := wire.Call(t.ctx, c.link, func(context.Context, wire.Base) (none struct{}, err error) {
 		if commit {
 			return none, t.base.Commit()

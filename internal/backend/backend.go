@@ -27,7 +27,8 @@ type Session interface {
 	// defaultLevel means that the server picks its isolation level.
 	Admit(ctx context.Context, since time.Time, defaultLevel bool) (storage.Reason, error)
 	// Touch notes that a statement is being passed through, and may change anything.
-	Touch()
+	// Only with mayBegin can it leave a transaction open that database/sql does not know of.
+	Touch(mayBegin bool)
 	// Known reports whether the State from before the last transaction still holds.
 	Known() bool
 	// Prelude returns the statements by which the transaction has changed the session.

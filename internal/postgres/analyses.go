@@ -36,6 +36,7 @@ type analysis struct {
 	watched   []*watched
 	unwatched bool        // a change to its relations could go unnoticed
 	small     atomic.Bool // its last result was checked before the caller had any of it
+	everLarge atomic.Bool // some result was not
 }
 
 type analysisKey struct {

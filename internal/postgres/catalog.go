@@ -46,27 +46,38 @@ const (
 		rowVersions + "pg_proc WHERE oid >= 16384 AND xmax <> '0'), " + rowVersions + "pg_namespace WHERE xmax <> '0')"
 )
 
-// prepareAfter is how many transactions a connection runs before it prepares its guards.
+// prepareAfter is how many transactions and probes a connection runs before it
+// prepares its guards.
 const prepareAfter = 32
 
 // guardMode says whether a connection has the guards' queries prepared. Planning
 // them costs more than the typical statement that they guard.
 type guardMode struct {
 	transactions int // how many have begun at a pin
+	probes       int
 	prepared     bool
 	banned       bool // they went missing or were there already, as behind a pooler
 
-	proofs     map[string]*proof // by analysis.tables
-	companions map[string]string // the names of join-key queries; "" for one that the server refused
+	proofs     map[string]*proof     // by analysis.tables
+	companions map[string]string     // the names of join-key queries; "" for one that the server refused
+	carried    map[carriedKey]string // likewise, of the user's prepared statements
+	littered   bool                  // onceName may have been left prepared
 }
 
 // prepareGuards prepares the queries if it is time to. No transaction may be open.
 func (s *Session) prepareGuards(ctx context.Context) error {
 	m := &s.guards
-	if m.prepared || m.banned || m.transactions < prepareAfter {
+	if m.littered && m.prepared {
+		if _, err := s.link.Query(ctx, "DEALLOCATE "+onceName); err != nil && !refused(err) {
+			return err
+		}
+		m.littered = false
+	}
+	if m.prepared || m.banned || m.transactions+m.probes < prepareAfter {
 		return nil
 	}
-	_, err := s.link.Query(ctx, "PREPARE txcache_relations_1 AS "+relationsQuery+"; PREPARE txcache_objects_1 AS "+objectsQuery)
+	_, err := s.link.Query(ctx, "PREPARE txcache_relations_1 AS "+relationsQuery+"; PREPARE txcache_objects_1 AS "+objectsQuery+
+		"; PREPARE txcache_probe_1 AS "+probeSQL)
 	if m.prepared, m.banned = err == nil, err != nil; refused(err) {
 		return nil
 	}

@@ -9,6 +9,7 @@
 //	state.go     the settings that can change a result
 //	analyses.go  the read sets of known statements
 //	guard.go     whether an old pin still shows the old data; agree.go, and the old roles
+//	shortcut.go  a cheaper guard; carry.go, the statement in the same message
 package postgres
 
 import (
@@ -153,5 +154,6 @@ func (s sheltered) Query(ctx context.Context, script string) ([]wire.Result, err
 // opposed to being interrupted, out of time or unreachable.
 func refused(err error) bool {
 	code := wire.Code(err)
-	return len(code) == 5 && code != "55P03" && code != "25P02" && !strings.Contains("08 40 53 57 58", code[:2])
+	const tempFileLimit = "53400"
+	return code == tempFileLimit || len(code) == 5 && code != "55P03" && code != "25P02" && !strings.Contains("08 40 53 57 58", code[:2])
 }

@@ -20,6 +20,7 @@ type running struct {
 	key       analysisKey
 	analysis  *analysis
 	execution *readset.Execution // once its read set has been started on
+	rows      driver.Rows        // if the guard's message has carried it
 	guarded   bool               // for good: its tables are locked
 }
 
@@ -76,6 +77,8 @@ func (s *Session) Query(ctx context.Context, at *storage.Pin, q *storage.Query) 
 		return nil, err
 	}
 	switch {
+	case r.rows != nil:
+		return r.rows, nil
 	case q.Prepare, r.role == reader && !r.analysis.Opaque:
 	case q.Kind == sqltext.Setter || q.Kind == sqltext.Savepoint:
 		s.define(q.Settings)
@@ -122,6 +125,9 @@ func (s *Session) beforeRead(ctx context.Context, at *storage.Pin, r *running) e
 		return err
 	}
 	proved, err := s.shortcut(ctx, at, r)
+	if r.rows != nil {
+		return err
+	}
 	if err == nil && !proved {
 		err = s.beginAndGuard(ctx, at, r)
 	}
@@ -137,7 +143,7 @@ func (s *Session) beforeRead(ctx context.Context, at *storage.Pin, r *running) e
 func (s *Session) beginAndGuard(ctx context.Context, at *storage.Pin, r *running) error {
 	var early rider
 	if a := r.analysis; a != nil && a.guardsEarly() && (!a.plain() || len(a.relations) > 0) {
-		early = func() (string, bool) { return a.guardSQL(&s.guards, true), false }
+		early = func() message { return message{script: a.guardSQL(&s.guards, true)} }
 	}
 	results, err := s.begin(ctx, at, early)
 	if err != nil {
@@ -164,6 +170,9 @@ func (r *running) refuseUncacheable() error {
 // Finish implements [storage.Session].
 func (s *Session) Finish(ctx context.Context, rowsErr error) (set storage.ReadSet, err error) {
 	r := s.running
+	if r.rows != nil {
+		s.guards.sent(&r, rowsErr)
+	}
 	if s.running = (running{}); s.check(rowsErr) != nil {
 		r.suspect(rowsErr)
 		s.failed = s.failed && !s.detached
@@ -212,6 +221,9 @@ func (s *Session) afterRead(ctx context.Context, r *running) (storage.ReadSet, e
 	}
 	if a.small.Load() == q.Streamed {
 		a.small.Store(!q.Streamed)
+	}
+	if q.Streamed {
+		a.everLarge.Store(true)
 	}
 	set := storage.ReadSet{Settings: a.Settings, Reason: storage.Reason(a.Reason)}
 	if q.Uncached {

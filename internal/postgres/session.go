@@ -39,6 +39,7 @@ type connection struct {
 	dials     int
 	conn      *state   // nil if unknown
 	pristine  bool     // no statement can have changed it
+	mayBeOpen bool     // the user may have begun a transaction with SQL
 	temporary string   // its temporary objects
 	defined   []string // custom settings that SET LOCAL has brought into being
 	guards    guardMode
@@ -109,9 +110,9 @@ func (db *DB) logOnce(reason string) {
 }
 
 // Touch implements [backend.Session].
-func (s *Session) Touch() {
+func (s *Session) Touch(mayBegin bool) {
 	s.notice()
-	s.conn, s.pristine = nil, false
+	s.conn, s.pristine, s.mayBeOpen = nil, false, s.mayBeOpen || mayBegin
 }
 
 // Known implements [backend.Session].
@@ -132,9 +133,36 @@ func (s *Session) check(err error) error {
 	return err
 }
 
-// A rider returns statements to send along with BEGIN, and whether their first
-// result starts with pg_current_snapshot().
-type rider func() (script string, showsSnapshot bool)
+// A message is a script of guards and the like.
+type message struct {
+	script        string
+	showsSnapshot bool // its first result starts with pg_current_snapshot()
+	results       int  // if not zero, the running statement follows so many; see carry.go
+}
+
+// A rider returns the message to send along with BEGIN.
+type rider func() message
+
+// send sends m. The rows of a statement that it carries stay open, in s.running.
+func (s *Session) send(ctx context.Context, m message) (results []wire.Result, err error) {
+	if m.results == 0 {
+		return s.link.Query(ctx, m.script)
+	}
+	results, s.running.rows, err = s.link.Open(ctx, m.script, m.results)
+	s.guards.sent(&s.running, err)
+	return results, err
+}
+
+// discard drops the rows of a carried statement, if there are any.
+func (s *Session) discard() error {
+	rows := s.running.rows
+	if s.running.rows = nil; rows == nil {
+		return nil
+	}
+	err := rows.Close()
+	s.guards.sent(&s.running, err)
+	return s.check(err)
+}
 
 // begin makes the server's transaction be at a pin. With a new transaction it also
 // runs extra, in the same round trip, and returns its results; if it does not, or
@@ -183,14 +211,17 @@ func (s *Session) start(ctx context.Context, at *storage.Pin, extra rider) ([]wi
 	// The names of snapshots are used again after a restart, and on other servers.
 	script += "SET TRANSACTION SNAPSHOT " + pq.QuoteLiteral(s.export.ID) + "; "
 	s.guards.transactions++
-	more, showsSnapshot, ours := "", false, 0
+	m, ours := message{}, 0
 	if extra != nil {
-		more, showsSnapshot = extra()
+		m = extra()
 	}
-	if !showsSnapshot {
+	if !m.showsSnapshot {
 		script, ours = script+"SELECT pg_catalog.pg_current_snapshot(); ", 1
 	}
-	results, err := s.link.Query(ctx, script+more)
+	if m.script = script + m.script; m.results > 0 {
+		m.results += ours
+	}
+	results, err := s.send(ctx, m)
 	if refused(err) && extra != nil {
 		s.guards.refused(err)
 		return s.start(ctx, at, nil)
@@ -200,6 +231,9 @@ func (s *Session) start(ctx context.Context, at *storage.Pin, extra rider) ([]wi
 	}
 	if r, _ := row(results, 0, 1); r != nil && r[0] == s.export.Snapshot {
 		return results[ours:], nil
+	}
+	if err := s.discard(); err != nil {
+		return nil, err
 	}
 	if _, err := s.link.Query(ctx, "ROLLBACK"); err != nil {
 		return nil, err

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/txcache/txcache/internal/storage"
+	"github.com/txcache/txcache/internal/wire"
 	"github.com/txcache/txcache/interval"
 )
 
@@ -60,43 +61,63 @@ func (s *Session) shortcut(ctx context.Context, at *storage.Pin, r *running) (bo
 		}
 		statements = append(statements, a.Lock, p.execute)
 	}
-	fetches := false
-	if query, params := r.companion(); m.companions[query] != "" {
-		fetches, statements = true, append(statements, "EXECUTE "+m.companions[query]+"("+strings.Join(params, ",")+")")
+	msg := message{showsSnapshot: p != nil}
+	results := len(statements) / 2
+	query, params := r.companion()
+	fetches := m.companions[query] != ""
+	if fetches {
+		statements, results = append(statements, "EXECUTE "+m.companions[query]+"("+strings.Join(params, ",")+")"), results+1
 	}
-	script := strings.Join(statements, "; ")
-
-	// A new connection, or one that has lost them, has no prepared statements.
-	results, err := s.begin(ctx, at, func() (string, bool) {
-		if !m.prepared {
-			return "", false
+	if results > 0 && !m.wantsCompanion(query, params) {
+		if carried := m.carry(r); carried != "" {
+			statements, msg.results = append(statements, carried), results
 		}
-		return script, p != nil
-	})
-	if err != nil || !m.prepared {
+	}
+	msg.script = strings.Join(statements, "; ")
+
+	answers, ok, err := s.deliver(ctx, at, msg)
+	if !ok {
 		return false, err
 	}
-	if len(results) == 0 && script != "" {
-		if results, err = (sheltered{s.link}).Query(ctx, script); refused(err) {
-			m.refused(err)
-			return false, nil
-		} else if err != nil {
-			return false, s.check(err)
-		}
-	}
 	if p != nil {
-		if stamp, _ := row(results, 0, 2); stamp == nil || !slices.Equal(stamp[1:], p.stamp) {
+		if stamp, _ := row(answers, 0, 2); stamp == nil || !slices.Equal(stamp[1:], p.stamp) {
 			p.stamp = nil
 			p.upsets++
-			return false, nil
+			return false, s.discard()
 		}
 		p.upsets = 0
 	}
-	if fetches && len(results) > 0 {
-		r.execution.Fetched(results[len(results)-1])
+	if fetches && len(answers) > 0 {
+		r.execution.Fetched(answers[len(answers)-1])
 	}
 	s.passed(r, a.print, true)
 	return true, nil
+}
+
+// deliver sends m with BEGIN, or else under a savepoint. It reports false if the
+// server does not take it.
+func (s *Session) deliver(ctx context.Context, at *storage.Pin, m message) (results []wire.Result, ok bool, err error) {
+	// A new connection, or one that has lost them, has no prepared statements.
+	tried := false
+	results, err = s.begin(ctx, at, func() message {
+		if tried = s.guards.prepared; !tried {
+			return message{}
+		}
+		return m
+	})
+	switch {
+	case err != nil || !s.guards.prepared:
+		return nil, false, err
+	case tried || m.script == "":
+		return results, len(results) > 0 || m.script == "", nil
+	}
+	m.script = savepoint + m.script + "; " + release
+	if results, err = s.send(ctx, m); refused(err) {
+		s.guards.refused(err)
+		_, err = s.link.Query(ctx, undo)
+		return nil, false, s.check(err)
+	}
+	return results, err == nil, s.check(err)
 }
 
 // companion returns the query for r's join keys, if it needs one.
@@ -110,6 +131,12 @@ func (r *running) companion() (query string, params []string) {
 	return r.execution.Companion()
 }
 
+// wantsCompanion reports whether query has yet to be prepared.
+func (m *guardMode) wantsCompanion(query string, params []string) bool {
+	_, tried := m.companions[query]
+	return len(params) > 0 && !tried && len(m.companions) < maxPrepared
+}
+
 // prepareShortcut follows a guard that has locked its tables.
 func (s *Session) prepareShortcut(ctx context.Context, r *running, proved bool) error {
 	m := &s.guards
@@ -117,14 +144,12 @@ func (s *Session) prepareShortcut(ctx context.Context, r *running, proved bool) 
 		return nil
 	}
 	if m.proofs == nil {
-		m.proofs, m.companions = map[string]*proof{}, map[string]string{}
+		m.proofs, m.companions, m.carried = map[string]*proof{}, map[string]string{}, map[carriedKey]string{}
 	}
-	if query, params := r.companion(); len(params) > 0 && len(m.companions) < maxPrepared {
-		if _, tried := m.companions[query]; !tried {
-			name, err := s.prepare(ctx, query)
-			if m.companions[query] = name; err != nil {
-				return err
-			}
+	if query, params := r.companion(); m.wantsCompanion(query, params) {
+		name, err := s.prepare(ctx, query)
+		if m.companions[query] = name; err != nil {
+			return err
 		}
 	}
 	if proved {

@@ -99,11 +99,8 @@ func (st *state) set(names, values []string) {
 
 // probe asks the server for the state, and for the named custom settings.
 func (s *Session) probe(ctx context.Context, names []string) (*state, error) {
-	st, script := &state{State: storage.State{Learned: time.Now()}}, probeSQL
-	if len(names) > 0 {
-		script += "; " + settingsSQL(names)
-	}
-	results, err := s.link.Query(ctx, script)
+	st := &state{State: storage.State{Learned: time.Now()}}
+	results, err := s.sendProbe(ctx, names)
 	if err != nil {
 		return nil, s.check(err)
 	}
@@ -137,7 +134,28 @@ func (s *Session) probe(ctx context.Context, names []string) (*state, error) {
 	if r[probeStrings] != "on" {
 		st.Refusal = "nonstandard strings"
 	}
+	s.mayBeOpen = !st.idle
 	return st, nil
+}
+
+// sendProbe uses the prepared statement only outside a transaction, which would be
+// aborted if that has gone missing.
+func (s *Session) sendProbe(ctx context.Context, names []string) ([]wire.Result, error) {
+	more := ""
+	if len(names) > 0 {
+		more = "; " + settingsSQL(names)
+	}
+	if s.guards.probes++; !s.begun && !s.mayBeOpen {
+		if err := s.prepareGuards(ctx); err != nil {
+			return nil, err
+		}
+		if s.guards.prepared {
+			if results, err := s.link.Query(ctx, "EXECUTE txcache_probe_1"+more); !s.guards.refused(err) {
+				return results, err
+			}
+		}
+	}
+	return s.link.Query(ctx, probeSQL+more)
 }
 
 // connState returns the state of the connection apart from the transaction. One

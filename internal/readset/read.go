@@ -50,6 +50,9 @@ func (a *Analysis) Execute(st *sqltext.Statement, args []driver.NamedValue) *Exe
 	return x
 }
 
+// Cacheable reports whether the read set will have no Reason.
+func (x *Execution) Cacheable() bool { return x.reason == Reason{} }
+
 // Companion returns the query that fetches the join keys, and the quoted values of its
 // parameters. The query is empty if there is nothing to fetch.
 func (x *Execution) Companion() (query string, params []string) {

@@ -69,6 +69,13 @@ func Parse(text string) *Statement {
 	return st
 }
 
+// MayBegin reports whether text may begin a transaction. It is quick, and errs
+// towards true.
+func MayBegin(text string) bool {
+	s := scanner{text: text}
+	return strings.Contains(strings.TrimRight(text, "; \t\r\n"), ";") || !s.next().IsAny("select", "insert", "update", "delete", "merge", "with")
+}
+
 // kindOfScript classifies a text of any size or number of statements, in
 // constant memory.
 func kindOfScript(text string) Kind {

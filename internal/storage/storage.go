@@ -137,6 +137,7 @@ type Query struct {
 	OnlyCacheable bool // fail with NotCacheable rather than run uncached
 	Exec          bool // the user wants no rows
 	Prepare       bool // Run only prepares the statement
+	Prepared      bool // the user has prepared it
 	Describe      bool // fill in ReadSet.Description
 	Streamed      bool // set before Finish if the caller has had rows already
 }

@@ -55,6 +55,27 @@ func (c Conn) Query(ctx context.Context, script string) (results []Result, err e
 	return results, nil
 }
 
+// Open runs a script in which n statements that give rows come before a last one.
+// It returns their results, and the last one's rows unread.
+func (c Conn) Open(ctx context.Context, script string, n int) ([]Result, driver.Rows, error) {
+	rows, err := c.QueryContext(ctx, script, nil)
+	if err != nil {
+		return nil, nil, err
+	}
+	results := make([]Result, n)
+	for i := range results {
+		results[i], err = readResult(rows)
+		if err == nil && (Rows{rows}).NextResultSet() != nil {
+			err = errors.New("txcache: the server's reply has too few results")
+		}
+		if err != nil {
+			rows.Close()
+			return nil, nil, err
+		}
+	}
+	return results, rows, nil
+}
+
 func readResult(rows driver.Rows) (Result, error) {
 	var result Result
 	values := make([]driver.Value, len(rows.Columns()))
