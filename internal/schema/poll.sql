@@ -36,6 +36,7 @@ $$;
 CREATE OR REPLACE FUNCTION txcache.poll(prev pg_snapshot, watch oid[], watch_all bool) RETURNS text
 LANGUAGE plpgsql STABLE SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan SET jit = off SET enable_bitmapscan = off
+SET max_parallel_workers_per_gather = 0 -- a generic plan takes any range for a large part of the log
 AS $$
 DECLARE
   snap pg_snapshot := pg_current_snapshot();
