@@ -2,9 +2,8 @@
 // and judges entries against that.
 //
 // Its memory is fixed. Recent changes are kept exactly, in a ring, and chained by
-// the hash of their tag. When the ring overwrites one, only its timestamp is
-// folded into its hash slot, where a collision can shorten an interval but never
-// lengthen one.
+// the hash of their tag. When the ring overwrites one, it is folded into a summary,
+// where a collision can shorten an interval but never lengthen one.
 package history
 
 import (
@@ -18,13 +17,14 @@ import (
 const (
 	bytesPerRecord = 40 + 16 + 24 // a record, a slot and a verdict
 	minRecords     = 16
+	maxRingBytes   = 8 << 20
 	pageRecords    = 1024 // the ring is allocated in pages, as it fills
 )
 
 // A History has one writer and any number of readers, who take no lock.
 //
 // Invariants:
-//  1. Every change in (first, latest] is in the ring or folded into its slot.
+//  1. Every change in (first, latest] is in the ring or folded.
 //  2. A step's records are all linked before latest moves past it.
 //  3. A record is folded, and then written moves past it, before it is
 //     overwritten. So a reader that checks written after copying a record
@@ -40,6 +40,7 @@ type History struct {
 	slots    []slot // tag.Schema, then tables, then keys
 	tables   uint64 // how many slots are for tables
 	verdicts []verdict
+	summary  summary
 }
 
 // A subject is what a chain of records is about.
@@ -58,17 +59,18 @@ type record struct{ id, columns, from, to, older atomic.Uint64 }
 
 // New returns a History that starts at first and takes at most about size bytes.
 func New(first interval.Timestamp, size int64) *History {
-	n := uint64(1) << (bits.Len64(uint64(max(size/bytesPerRecord, minRecords))) - 1)
+	n := uint64(1) << (bits.Len64(uint64(max(min(size/2, maxRingBytes)/bytesPerRecord, minRecords))) - 1)
 	h := &History{first: first, size: n, tables: max(n/8, 2), verdicts: make([]verdict, n)}
 	h.pages = make([]atomic.Pointer[[pageRecords]record], (n+pageRecords-1)/pageRecords)
 	h.slots = make([]slot, 1+h.tables+n)
+	h.summary.size = uint64(max((size-int64(n)*bytesPerRecord)/bucketBytes, 1))
 	h.latest.Store(uint64(first))
 	h.schema.Store(uint64(first))
 	return h
 }
 
-// Bytes returns the memory that h holds when full.
-func (h *History) Bytes() int64 { return int64(h.size) * bytesPerRecord }
+// Bytes returns the memory that h holds once its ring is full.
+func (h *History) Bytes() int64 { return int64(h.size)*bytesPerRecord + h.summary.bytes() }
 
 // Latest returns the timestamp up to which changes are known.
 func (h *History) Latest() interval.Timestamp { return interval.Timestamp(h.latest.Load()) }
@@ -110,6 +112,7 @@ func (h *History) add(s subject, columns tag.Columns, from, to interval.Timestam
 	}
 	r := h.record(n)
 	if n > h.size {
+		h.summary.add(r.id.Load(), tag.Columns(r.columns.Load()), r.to.Load())
 		h.subject(r.id.Load()).slot.folded.Store(r.to.Load())
 	}
 	h.written.Store(n)
@@ -150,8 +153,5 @@ func (h *History) subject(id uint64) subject {
 	return subject{id, &h.slots[1+h.tables+hash&(h.size-1)]}
 }
 
-// Fading reports whether the changes since ts will soon be folded.
-func (h *History) Fading(ts interval.Timestamp) bool {
-	n := h.written.Load()
-	return n > h.size/2 && interval.Timestamp(h.record(n-h.size/2).to.Load()) > ts
-}
+// Fading reports whether the changes since ts will soon be too many to tell apart.
+func (h *History) Fading(ts interval.Timestamp) bool { return uint64(ts) < h.summary.fading.Load() }

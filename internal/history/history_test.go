@@ -130,3 +130,48 @@ func TestVerdictsBelongToOneEntry(t *testing.T) {
 		}
 	}
 }
+
+// A cold entry must outlive many rings' worth of writes to other rows and columns.
+func TestFoldedChangesStayApart(t *testing.T) {
+	const start = 1<<32 - 500 // the summary keeps only the low bits
+	h, name, price := New(start, 1<<20), tag.Presence|tag.Column(0), tag.AnyColumn|tag.Column(1)
+	rows := 4 * uint32(h.size)
+	for key := range rows {
+		ts := start + interval.Timestamp(key)
+		h.Advance(ts, ts+1, []tag.Tag{{Table: 1, Key: key + 1, Columns: price}})
+	}
+	lasting := func(firstKey uint32, columns tag.Columns) (n uint32) {
+		for key := range rows {
+			if h.Around(start, []tag.Tag{{Table: 1, Key: firstKey + key, Columns: columns}}).StillValid {
+				n++
+			}
+		}
+		return n
+	}
+	if n := lasting(1, tag.Presence|tag.Column(1)); n != 0 {
+		t.Errorf("%d reads of a changed value are still valid", n)
+	}
+	for what, n := range map[string]uint32{"rows": lasting(rows+1, tag.AllColumns), "columns": lasting(1, name)} {
+		if n < rows*95/100 {
+			t.Errorf("only %d of %d reads of other %s are still valid", n, rows, what)
+		}
+	}
+	if h.Fading(start) {
+		t.Error("the changes are fading already")
+	}
+	for key := rows; key < uint32(h.summary.size)*ways/2; key++ {
+		h.Advance(h.Latest(), h.Latest()+1, []tag.Tag{{Table: 1, Key: key + 1, Columns: price}})
+	}
+	if !h.Fading(start) || h.Fading(h.Latest()-interval.Timestamp(h.size)) {
+		t.Error("with the summary half full, the oldest changes should be fading, and only those")
+	}
+}
+
+func TestDigestsOverlapIfColumnsDo(t *testing.T) {
+	for bit := range 64 {
+		c := tag.Columns(1) << bit
+		if d := digest(c); d == 0 || d>>digestBits != 0 || digest(c|tag.Column(7))&d != d || digest(tag.AllColumns)&d != d {
+			t.Errorf("bit %d has the digest %b", bit, d)
+		}
+	}
+}

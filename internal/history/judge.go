@@ -73,6 +73,9 @@ type change struct {
 
 // read copies record n. It reports false if the record has been folded.
 func (h *History) read(n uint64, s subject, columns tag.Columns) (change, bool) {
+	if n+h.size <= h.written.Load() {
+		return change{}, false
+	}
 	r := h.record(n)
 	c := change{
 		hits:  r.id.Load() == s.id && tag.Columns(r.columns.Load())&columns != 0,
@@ -89,7 +92,7 @@ func (h *History) unchangedUntil(s subject, columns tag.Columns, since, limit in
 	for n, hits := s.slot.head.Load(), 0; n != 0; {
 		c, ok := h.read(n, s, columns)
 		if !ok {
-			if interval.Timestamp(s.slot.folded.Load()) > since {
+			if interval.Timestamp(s.slot.folded.Load()) > since && h.summary.lastChange(s.id, columns) > since {
 				return since
 			}
 			break
@@ -115,7 +118,7 @@ func (h *History) lastChange(s subject, columns tag.Columns, ts interval.Timesta
 		c, ok := h.read(n, s, columns)
 		switch {
 		case !ok:
-			return min(known, interval.Timestamp(s.slot.folded.Load()))
+			return min(known, interval.Timestamp(s.slot.folded.Load()), h.summary.lastChange(s.id, columns))
 		case c.hits && c.from < ts:
 			return min(ts, c.to)
 		case walked > maxWalk:

@@ -36,7 +36,7 @@ import (
 )
 
 const (
-	maxHistory = 8 << 20
+	maxHistory = 128 << 20
 
 	// A pin is refreshed before the feed has so many changes to report that it
 	// merges their keys, and well before it trims them.
@@ -144,7 +144,7 @@ func (c *Cache) MaxEntry() int { return c.cfg.MaxEntry }
 // Unsettled returns the time before which what was learned of sessions is out of date.
 func (c *Cache) Unsettled() time.Time { return *c.unsettled.Load() }
 
-func (c *Cache) historySize() int64 { return min(c.cfg.Size/32, maxHistory) }
+func (c *Cache) historySize() int64 { return min(c.cfg.Size/16, maxHistory) }
 
 // Close releases the pins and the memory. Transactions that are under way go on
 // if they no longer need either.
