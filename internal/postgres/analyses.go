@@ -165,11 +165,11 @@ func (s *Session) analyse(ctx context.Context, r *running) error {
 	if r.analysis = a; !s.export.Tracked {
 		a.expires = time.Now().Add(untrackedLife)
 	}
-	if a.Reason != (readset.Reason{}) {
+	if a.Reason != (storage.Reason{}) {
 		return nil
 	}
 	if ok, err := s.rightsAgree(ctx, a); !ok {
-		a.Reason, a.Transient = readset.Reason(reasonDisagrees), true
+		a.Reason, a.Transient = reasonDisagrees, true
 		return err
 	}
 	if !s.export.Watched || len(a.relations) == 0 {

@@ -161,8 +161,8 @@ func (s *Session) beginAndGuard(ctx context.Context, at *storage.Pin, r *running
 }
 
 func (r *running) refuseUncacheable() error {
-	if a := r.analysis; r.query.OnlyCacheable && a != nil && a.Reason != (readset.Reason{}) {
-		return storage.NotCacheable{Reason: storage.Reason(a.Reason)}
+	if a := r.analysis; r.query.OnlyCacheable && a != nil && a.Reason != (storage.Reason{}) {
+		return storage.NotCacheable{Reason: a.Reason}
 	}
 	return nil
 }
@@ -225,7 +225,7 @@ func (s *Session) afterRead(ctx context.Context, r *running) (storage.ReadSet, e
 	if q.Streamed {
 		a.everLarge.Store(true)
 	}
-	set := storage.ReadSet{Settings: a.Settings, Reason: storage.Reason(a.Reason)}
+	set := storage.ReadSet{Settings: a.Settings, Reason: a.Reason}
 	if q.Uncached {
 		return set, nil
 	}
@@ -233,10 +233,10 @@ func (s *Session) afterRead(ctx context.Context, r *running) (storage.ReadSet, e
 		r.execution = a.Execute(q.Statement, q.Args)
 	}
 	read, err := r.execution.Read(ctx, s.link)
-	if err == nil && q.Describe && read.Reason == (readset.Reason{}) {
+	if err == nil && q.Describe && read.Reason == (storage.Reason{}) {
 		set.Description, err = a.Describe(ctx, s.link, q.Statement, q.Args)
 	}
-	set.Tags, set.Untracked, set.Reason = read.Tags, read.Untracked, storage.Reason(read.Reason)
+	set.Tags, set.Untracked, set.Reason = read.Tags, read.Untracked, read.Reason
 	if a.unwatched {
 		set.Since = math.MaxUint64
 	}

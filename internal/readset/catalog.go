@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/txcache/txcache/internal/sqltext"
+	"github.com/txcache/txcache/internal/storage"
 	"github.com/txcache/txcache/internal/wire"
 )
 
@@ -175,7 +176,7 @@ func loadCatalog(ctx context.Context, s *session, statement *source, p *plan) (*
 		}
 		scripts, loaders = nil, nil
 	}
-	return nil, refusal{Reason: Reason{kindComplex, "it uses too many objects"}}
+	return nil, refusal{Reason: storage.Reason{Kind: kindComplex, Detail: "it uses too many objects"}}
 }
 
 // checkFresh fails if the plan was made from objects that the snapshot lacks.

@@ -96,6 +96,8 @@ type fetched struct {
 	columns [][]string // the values of each
 }
 
+func (f fetched) exceedsKeys() bool { return len(f.columns) > 0 && len(f.columns[0]) > maxKeys }
+
 // runCompanion fills in x.fetched. A fetch that fails or passes its cap is left
 // not ok, as are those that depend on it.
 func (x *execution) runCompanion(ctx context.Context, q wire.Querier, fetches []*fetch) error {

@@ -3,6 +3,8 @@ package readset
 import (
 	"slices"
 	"strings"
+
+	"github.com/txcache/txcache/internal/storage"
 )
 
 // A judge decides whether a statement can be cached.
@@ -10,7 +12,7 @@ type judge struct {
 	*catalog
 	plan *plan
 
-	reason      Reason // the first found
+	reason      storage.Reason // the first found
 	opaque      bool
 	settings    map[string]bool
 	clockParams map[int]bool
@@ -54,8 +56,8 @@ func judgeAll(c *catalog, p *plan) *judge {
 }
 
 func (j *judge) refuse(kind, detail string) {
-	if j.reason == (Reason{}) {
-		j.reason = Reason{kind, strings.Clone(detail)}
+	if j.reason == (storage.Reason{}) {
+		j.reason = storage.Reason{Kind: kind, Detail: strings.Clone(detail)}
 	}
 }
 

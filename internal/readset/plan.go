@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/txcache/txcache/internal/sqltext"
+	"github.com/txcache/txcache/internal/storage"
 )
 
 // A node is one step of a plan.
@@ -48,15 +49,15 @@ var labels = setOf(`Node_Type Parent_Relationship Join_Type Alias Relation_Name 
 
 func parsePlan(text string) (*plan, error) {
 	if len(text) > maxPlanBytes {
-		return nil, refusal{Reason: Reason{kindComplex, "the plan is too large"}}
+		return nil, refusal{Reason: storage.Reason{Kind: kindComplex, Detail: "the plan is too large"}}
 	}
 	var explained []struct{ Plan map[string]any }
 	if err := json.Unmarshal([]byte(text), &explained); err != nil || len(explained) != 1 || explained[0].Plan == nil {
-		return nil, refusal{Reason: Reason{kindComplex, "the plan is not that of one query"}}
+		return nil, refusal{Reason: storage.Reason{Kind: kindComplex, Detail: "the plan is not that of one query"}}
 	}
 	p := &plan{nodeNamed: map[string]*node{}}
 	if !p.addNode(explained[0].Plan, nil) {
-		return nil, refusal{Reason: Reason{kindComplex, "an expression is too long or too deep"}}
+		return nil, refusal{Reason: storage.Reason{Kind: kindComplex, Detail: "an expression is too long or too deep"}}
 	}
 	return p, nil
 }

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/txcache/txcache/internal/sqltext"
+	"github.com/txcache/txcache/internal/storage"
 	"github.com/txcache/txcache/internal/tag"
 	"github.com/txcache/txcache/internal/wire"
 )
@@ -20,7 +21,7 @@ type Read struct {
 	// Untracked means that the result is valid at its own timestamp only.
 	Untracked bool
 	// Reason is set if this execution cannot be cached.
-	Reason Reason
+	Reason storage.Reason
 }
 
 // An execution is a statement with its arguments.
@@ -29,21 +30,23 @@ type execution struct {
 	args    []driver.NamedValue
 	fetched []fetched
 	params  *[]string // if set, the companion's constants go here, as parameters
+
+	usedFetched bool // a key has come from fetched
 }
 
-// An Execution is [Analysis.Read] in steps, for a caller that can fetch the join keys
-// more cheaply itself.
+// An Execution works out the read set of one run of a statement. Its caller may
+// fetch the join keys for it, if that can be done more cheaply.
 type Execution struct {
 	analysis *Analysis
 	execution
-	reason Reason
+	reason storage.Reason
 
 	asked, answered bool
 	query           string
 	constants       []string
 }
 
-// Execute starts on the read set of st with args.
+// Execute starts on the read set of st with args, where st has the shape that was analysed.
 func (a *Analysis) Execute(st *sqltext.Statement, args []driver.NamedValue) *Execution {
 	x := &Execution{analysis: a, execution: execution{st: st, args: args}}
 	x.reason = a.reasonFor(&x.execution)
@@ -51,15 +54,18 @@ func (a *Analysis) Execute(st *sqltext.Statement, args []driver.NamedValue) *Exe
 }
 
 // Cacheable reports whether the read set will have no Reason.
-func (x *Execution) Cacheable() bool { return x.reason == Reason{} }
+func (x *Execution) Cacheable() bool { return x.reason == storage.Reason{} }
 
 // Companion returns the query that fetches the join keys, and the quoted values of its
 // parameters. The query is empty if there is nothing to fetch.
 func (x *Execution) Companion() (query string, params []string) {
-	if a := x.analysis; !x.asked && len(a.fetches) > 0 && x.reason == (Reason{}) && !a.untracked {
+	if a := x.analysis; !x.asked && len(a.fetches) > 0 && x.reason == (storage.Reason{}) && !a.untracked {
 		x.fetched, x.params = make([]fetched, len(a.fetches)), &x.constants
 		x.query = x.companionQuery(a.fetches)
-		x.asked, x.params = true, nil
+		if x.asked, x.params = true, nil; a.futile.skip(x.query, x.constants) {
+			clear(x.fetched)
+			x.query, x.constants, x.answered = "", nil, true
+		}
 	}
 	return x.query, x.constants
 }
@@ -70,21 +76,15 @@ func (x *Execution) Fetched(result wire.Result) {
 	x.take(result)
 }
 
-// Read returns the read set of st with args, where st has the shape that was
-// analysed. It must be called in the transaction that runs st, which it leaves as
-// it found it. It uses q only if join keys must be fetched, and returns an error
-// only if the connection or ctx failed.
-func (a *Analysis) Read(ctx context.Context, q wire.Querier, st *sqltext.Statement, args []driver.NamedValue) (Read, error) {
-	return a.Execute(st, args).Read(ctx, q)
-}
-
-// Read is [Analysis.Read]. After Fetched it does not use q.
+// Read returns the read set. It must be called in the transaction that runs the
+// statement, which it leaves as it found it. It uses q only if join keys are still to
+// be fetched, and returns an error only if the connection or ctx failed.
 func (x *Execution) Read(ctx context.Context, q wire.Querier) (Read, error) {
 	a := x.analysis
-	if x.reason != (Reason{}) || a.untracked {
+	if x.reason != (storage.Reason{}) || a.untracked {
 		return Read{Reason: x.reason, Untracked: a.untracked}, nil
 	}
-	if len(a.fetches) > 0 && !x.answered {
+	if x.Companion(); len(a.fetches) > 0 && !x.answered {
 		if err := x.runCompanion(ctx, q, a.fetches); err != nil {
 			return Read{}, err
 		}
@@ -99,16 +99,19 @@ func (x *Execution) Read(ctx context.Context, q wire.Querier) (Read, error) {
 			tags = append(tags, tag.Tag{Table: t.oid, Columns: t.mask})
 		}
 	}
+	if !x.usedFetched && slices.ContainsFunc(x.fetched, fetched.exceedsKeys) {
+		a.futile.add(x.query, x.constants)
+	}
 	return Read{Tags: tag.Compact(tags, maxTags)}, nil
 }
 
-// Describe is like Read, but returns sorted lines for people: "items[id=7](name)"
+// Describe is like [Execution.Read], but returns sorted lines for people: "items[id=7](name)"
 // for some columns of a key's rows besides the key's own, "users(*)" for all of a
 // table, "logs: untracked", or one line "not cached: " and the reason. The lines
 // hold argument values.
 func (a *Analysis) Describe(ctx context.Context, q wire.Querier, st *sqltext.Statement, args []driver.NamedValue) ([]string, error) {
 	x := execution{st: st, args: args}
-	if reason := a.reasonFor(&x); reason != (Reason{}) {
+	if reason := a.reasonFor(&x); reason != (storage.Reason{}) {
 		return []string{"not cached: " + reason.String()}, nil
 	}
 	if err := x.runCompanion(ctx, q, a.fetches); err != nil {
@@ -143,23 +146,23 @@ func (t *tableRead) describe(key, values []string) string {
 	return t.name + rows + "(" + strings.Join(others, ",") + ")"
 }
 
-func (a *Analysis) reasonFor(x *execution) Reason {
-	if a.Reason != (Reason{}) {
+func (a *Analysis) reasonFor(x *execution) storage.Reason {
+	if a.Reason != (storage.Reason{}) {
 		return a.Reason
 	}
 	if len(x.args) != x.st.Params {
-		return Reason{kindFailed, "wrong number of arguments"}
+		return storage.Reason{Kind: kindFailed, Detail: "wrong number of arguments"}
 	}
 	for _, n := range a.clockParams {
 		if n > x.st.Params {
 			if slices.ContainsFunc(x.st.Literals[n-x.st.Params-1], sqltext.NamesClock) {
-				return Reason{kindClock, "a literal stands for the current date or time"}
+				return storage.Reason{Kind: kindClock, Detail: "a literal stands for the current date or time"}
 			}
 		} else if text, _ := sentText(x.args[n-1].Value, textClass, false); sqltext.NamesClock(text) {
-			return Reason{kindClock, "$" + strconv.Itoa(n) + " stands for the current date or time"}
+			return storage.Reason{Kind: kindClock, Detail: "$" + strconv.Itoa(n) + " stands for the current date or time"}
 		}
 	}
-	return Reason{}
+	return storage.Reason{}
 }
 
 // eachKey calls yield for each key of t's rows that matter, with values that it
@@ -171,6 +174,7 @@ func (x *execution) eachKey(t *tableRead, yield func(columns, values []string)) 
 			continue
 		}
 		for _, p := range c {
+			x.usedFetched = x.usedFetched || slices.ContainsFunc(p.equalities, func(e equality) bool { return !e.isConstant() })
 			width := len(p.columns)
 			values, count := make([]string, width), 1
 			for _, set := range sets[:width] {

@@ -17,6 +17,7 @@
 //	expr.go      the equalities in a plan's expressions; conditions.go, for each scan
 //	keys.go      the keys that those equalities give each scan
 //	read.go      the tags of one execution; companion.go fetches join keys
+//	futile.go    when that is not worth it
 package readset
 
 import (
@@ -27,6 +28,7 @@ import (
 	"strings"
 
 	"github.com/txcache/txcache/internal/sqltext"
+	"github.com/txcache/txcache/internal/storage"
 	"github.com/txcache/txcache/internal/tag"
 	"github.com/txcache/txcache/internal/wire"
 )
@@ -45,20 +47,7 @@ const (
 // map is untracked.
 type Tracker func(ctx context.Context, q wire.Querier, tables []uint32) (map[uint32]tag.Tracking, error)
 
-// A Reason says why a result is not cached. The zero Reason means that it is.
-type Reason struct {
-	Kind   string // one of a small fixed set, fit for a counter's label
-	Detail string // names an object; never holds an argument or a literal
-}
-
-func (r Reason) String() string {
-	if r.Detail == "" {
-		return r.Kind
-	}
-	return r.Kind + ": " + r.Detail
-}
-
-// The kinds of Reason.
+// The kinds of [storage.Reason].
 const (
 	kindVolatile    = "volatile function"
 	kindUnproved    = "unproved function"
@@ -75,10 +64,10 @@ const (
 )
 
 // An Analysis holds what all statements of one shape read, for one session state
-// and one schema. It is immutable.
+// and one schema. It is safe for concurrent use.
 type Analysis struct {
 	// Reason is zero if the statement can be cached.
-	Reason Reason
+	Reason storage.Reason
 	// Transient means that another try may end otherwise, so the Analysis should
 	// not be remembered.
 	Transient bool
@@ -100,8 +89,9 @@ type Analysis struct {
 	Lock string
 
 	tables      []tableRead
-	fetches     []*fetch // each after those it depends on
-	clockParams []int    // the parameters that may be read as a date or time
+	fetches     []*fetch   // each after those it depends on
+	futile      *futileSet // if there are fetches
+	clockParams []int      // the parameters that may be read as a date or time
 	untracked   bool
 }
 
@@ -112,7 +102,7 @@ type Analysis struct {
 func Analyze(ctx context.Context, q wire.Querier, st *sqltext.Statement, track Tracker) (*Analysis, error) {
 	ts, ok := sqltext.Scan(st.Shape)
 	if !ok || len(ts) == 0 {
-		return &Analysis{Reason: Reason{kindComplex, "the text is too long, too deep or not understood"}, Opaque: true}, nil
+		return &Analysis{Reason: storage.Reason{Kind: kindComplex, Detail: "the text is too long, too deep or not understood"}, Opaque: true}, nil
 	}
 	if err := ctx.Err(); err != nil {
 		return nil, err
@@ -128,7 +118,7 @@ func Analyze(ctx context.Context, q wire.Querier, st *sqltext.Statement, track T
 	if ctx.Err() != nil {
 		return nil, ctx.Err()
 	}
-	a = &Analysis{Reason: Reason{kindFailed, "the catalog could not be read"}, Opaque: true, Transient: true}
+	a = &Analysis{Reason: storage.Reason{Kind: kindFailed, Detail: "the catalog could not be read"}, Opaque: true, Transient: true}
 	if r, ok := errors.AsType[refusal](err); ok {
 		a.Reason, a.Transient = r.Reason, r.transient
 	} else if code := wire.Code(err); code != "" {
@@ -141,24 +131,24 @@ func Analyze(ctx context.Context, q wire.Querier, st *sqltext.Statement, track T
 
 // A refusal ends an analysis early.
 type refusal struct {
-	Reason
+	storage.Reason
 	transient bool
 }
 
 func (r refusal) Error() string { return "txcache: " + r.String() }
 
-var errStale = refusal{Reason{kindFailed, "the schema has changed since the snapshot"}, true}
+var errStale = refusal{storage.Reason{Kind: kindFailed, Detail: "the schema has changed since the snapshot"}, true}
 
 func analyze(ctx context.Context, s *session, ts sqltext.Tokens, track Tracker) (*Analysis, error) {
 	statement := newSource(ts, inStatement)
 	if statement.into {
-		return nil, refusal{Reason: Reason{kindWrites, "INTO"}}
+		return nil, refusal{Reason: storage.Reason{Kind: kindWrites, Detail: "INTO"}}
 	}
 	if err := s.open(ctx); err != nil {
 		return nil, err
 	}
 	if !s.unicode && statement.foreignWord {
-		return nil, refusal{Reason: Reason{kindComplex, "an unquoted name is not ASCII, and the database is not UTF-8"}}
+		return nil, refusal{Reason: storage.Reason{Kind: kindComplex, Detail: "an unquoted name is not ASCII, and the database is not UTF-8"}}
 	}
 	p, err := s.plan(ctx, ts)
 	if err != nil {
@@ -177,7 +167,7 @@ func analyze(ctx context.Context, s *session, ts sqltext.Tokens, track Tracker) 
 		Relations: slices.Sorted(maps.Keys(c.relations)), clockParams: slices.Sorted(maps.Keys(j.clockParams)),
 	}
 	a.listObjects(c)
-	if a.Reason != (Reason{}) {
+	if a.Reason != (storage.Reason{}) {
 		return a, nil
 	}
 	scans := slices.Concat(p.scans, j.hiddenScans)
@@ -191,7 +181,9 @@ func analyze(ctx context.Context, s *session, ts sqltext.Tokens, track Tracker) 
 	if s.hashAgrees && len(tracking) > 0 {
 		k.bindScans()
 	}
-	a.tables, a.fetches = k.compile(scans)
+	if a.tables, a.fetches = k.compile(scans); len(a.fetches) > 0 {
+		a.futile = new(futileSet)
+	}
 	a.untracked = slices.ContainsFunc(a.tables, func(t tableRead) bool { return t.untracked })
 	return a, nil
 }
@@ -233,6 +225,9 @@ func (a *Analysis) Size() int {
 		for _, c := range t.covers {
 			size += c.size()
 		}
+	}
+	if a.futile != nil {
+		size += 4 * len(a.futile)
 	}
 	for _, f := range a.fetches {
 		size += 128 + len(f.from) + sizeOfStrings(f.columns) + f.where.size()

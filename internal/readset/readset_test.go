@@ -15,6 +15,7 @@ import (
 
 	"github.com/txcache/txcache/internal/pgtest"
 	"github.com/txcache/txcache/internal/sqltext"
+	"github.com/txcache/txcache/internal/storage"
 	"github.com/txcache/txcache/internal/tag"
 	"github.com/txcache/txcache/internal/wire"
 )
@@ -34,7 +35,7 @@ func (c *client) oids(kind string, names ...string) []uint32 {
 
 func (c *client) read(a *Analysis, st *sqltext.Statement, args ...driver.Value) Read {
 	c.tb.Helper()
-	read, err := a.Read(context.Background(), c, st, named(args...))
+	read, err := a.Execute(st, named(args...)).Read(context.Background(), c)
 	if err != nil {
 		c.tb.Fatal(err)
 	}
@@ -145,7 +146,7 @@ func TestTransactionIsLeftAsFound(t *testing.T) {
 				"SELECT div(1, 0)": false /* fails after PREPARE */, "SELECT '\xff'::text": false, "SELECT $2::int": false,
 			} {
 				a, _ := c.analyze(text)
-				if (a.Reason == Reason{}) != cacheable {
+				if (a.Reason == storage.Reason{}) != cacheable {
 					t.Errorf("%q: %v", text, a.Reason)
 				}
 				if diff := cmp.Diff(before, c.run(state)); diff != "" {
@@ -203,6 +204,29 @@ func TestFailedCompanionWidens(t *testing.T) {
 	if got := c.read(a, st, int64(1)).Tags[0]; got.Table != users || got.Key != key("id", "10") {
 		t.Errorf("afterwards: %v", got)
 	}
+}
+
+func TestCompanionWithTooManyKeysIsSkippedForAWhile(t *testing.T) {
+	c, _ := loadSchema(t)
+	users := c.oids("regclass", "users")[0]
+	c.run("INSERT INTO bids SELECT 3, n, n FROM generate_series(1, 300) n")
+	c.run("BEGIN")
+	a, st := c.analyze("SELECT u.name FROM bids b JOIN users u ON u.id = b.bidder WHERE b.item = $1")
+	expect := func(item int64, wantTrips int, wantKey uint32) {
+		t.Helper()
+		before := c.trips
+		if got := c.read(a, st, item).Tags[0]; got.Table != users || got.Key != wantKey || c.trips-before != wantTrips {
+			t.Fatalf("item %d: %v after %d round trips, want key %x after %d", item, got, c.trips-before, wantKey, wantTrips)
+		}
+	}
+	expect(3, 1, 0)
+	expect(2, 1, key("id", "10"))
+	c.run("DELETE FROM bids WHERE n > 1")
+	for range futileSkips {
+		expect(3, 0, 0)
+	}
+	expect(3, 1, key("id", "1"))
+	expect(3, 1, key("id", "1"))
 }
 
 // An argument must stay a value even if the session reads backslashes in the old way.
@@ -293,7 +317,7 @@ func TestPastTheLimitsTheServerIsNotAsked(t *testing.T) {
 func TestReasonsQuoteNoLiteral(t *testing.T) {
 	c, _ := loadSchema(t)
 	c.begin()
-	if a, _ := c.analyze("SELECT 'secret'::int"); a.Reason == (Reason{}) || strings.Contains(a.Reason.String(), "secret") {
+	if a, _ := c.analyze("SELECT 'secret'::int"); a.Reason == (storage.Reason{}) || strings.Contains(a.Reason.String(), "secret") {
 		t.Error(a.Reason)
 	}
 }
@@ -317,7 +341,7 @@ func BenchmarkRead(b *testing.B) {
 		b.Run(name, func(b *testing.B) {
 			b.ReportAllocs()
 			for b.Loop() {
-				if _, err := a.Read(b.Context(), c, st, args); err != nil {
+				if _, err := a.Execute(st, args).Read(b.Context(), c); err != nil {
 					b.Fatal(err)
 				}
 			}
