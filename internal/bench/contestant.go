@@ -78,8 +78,8 @@ func (b *bench) warmContestant(ctx context.Context, e entrant) (*contestant, err
 	if c := b.contestants[e.key]; c != nil {
 		return c, nil
 	}
-	if e.fresh { // the default's entries suit it, and warming up takes long
-		c, err := b.warmContestant(ctx, b.entrant("default"))
+	if e.engine == txCache && e.installed && e.key != "stale" { // one cache serves every freshness
+		c, err := b.warmContestant(ctx, b.entrant("stale"))
 		if err != nil {
 			return nil, err
 		}
@@ -127,7 +127,7 @@ func (b *bench) enter(ctx context.Context, e entrant, dsn, settings string) (_ *
 		cfg.Cache = local
 		c.empty = func() error { local.Clear(); return nil }
 	case txCache:
-		driver, dsn, cfg.Cache = "txcache", dsn+" "+settings, auction.Txcache{}
+		driver, dsn, cfg.Cache = "txcache", dsn+" txcache_size=1GB "+settings, auction.Txcache{}
 	}
 	if c.db, err = b.open(driver, dsn); err != nil {
 		return nil, err

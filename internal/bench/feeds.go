@@ -210,7 +210,7 @@ func (b *bench) writeTurn(ctx context.Context, f *feed, prepared bool) (float64,
 	var turn *measure.Turn
 	start := time.Now()
 	err := f.following(ctx, func() (err error) {
-		turn, err = measure.Load(ctx, "write-"+f.key, b.seconds(0.4), b.clients, write)
+		turn, err = measure.Load(ctx, "write-"+f.key, b.seconds(1), b.clients, write)
 		return errors.Join(err, f.catchUp(ctx))
 	})
 	turn.Elapsed = time.Since(start)

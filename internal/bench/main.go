@@ -82,7 +82,7 @@ func parse(args []string, stderr io.Writer) (o options, err error) {
 	match := flags.String("match", "", "in micro, warm and mix, run only what has a key, shown as it starts, that matches this `regexp`")
 	flags.Float64Var(&o.time, "time", 1, "multiply every duration by this `factor`, the staleness and the TTLs too")
 	flags.Float64Var(&o.data, "data", 1, "multiply the number of rows by this `factor`")
-	flags.Float64Var(&o.warmUp, "warmup", 15, "the `seconds` for which txcache runs the mix before its first turn")
+	flags.Float64Var(&o.warmUp, "warmup", 240, "the `seconds` for which txcache runs the mix before its first turn")
 	flags.IntVar(&o.repeats, "repeats", 3, "the `number` of turns that each contestant gets")
 	flags.IntVar(&o.clients, "clients", 8, "the `number` of concurrent clients")
 	flags.StringVar(&o.cpuProfile, "cpuprofile", "", "write a CPU profile to this `file`; pprof -tagfocus case=NAME picks a case")
