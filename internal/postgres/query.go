@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/txcache/txcache/internal/readset"
+	"github.com/txcache/txcache/internal/rowset"
 	"github.com/txcache/txcache/internal/sqltext"
 	"github.com/txcache/txcache/internal/storage"
 	"github.com/txcache/txcache/interval"
@@ -232,9 +233,14 @@ func (s *Session) afterRead(ctx context.Context, r *running) (storage.ReadSet, e
 	if r.execution == nil {
 		r.execution = a.Execute(q.Statement, q.Args)
 	}
+	if position, ok := a.ShownKey(); ok {
+		if values, ok := rowset.Column(q.Result, position); ok {
+			r.execution.Show(values)
+		}
+	}
 	read, err := r.execution.Read(ctx, s.link)
 	if err == nil && q.Describe && read.Reason == (storage.Reason{}) {
-		set.Description, err = a.Describe(ctx, s.link, q.Statement, q.Args)
+		set.Description, err = r.execution.Describe(ctx, s.link)
 	}
 	set.Tags, set.Untracked, set.Reason = read.Tags, read.Untracked, read.Reason
 	if a.unwatched {

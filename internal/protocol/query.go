@@ -149,6 +149,7 @@ func (m *miss) run(ctx context.Context) (driver.Rows, error) {
 // finish follows the closing of the rows. value is their encoding, if it is whole.
 func (m *miss) finish(ctx context.Context, rowsErr error, value []byte) error {
 	t := m.txn
+	m.query.Result = value
 	set, err := t.session.Finish(ctx, rowsErr)
 	if err != nil {
 		return err

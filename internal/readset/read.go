@@ -44,6 +44,7 @@ type Execution struct {
 	asked, answered bool
 	query           string
 	constants       []string
+	shown           []string // the keys of a page's rows, or nil if they are not known
 }
 
 // Execute starts on the read set of st with args, where st has the shape that was analysed.
@@ -88,49 +89,39 @@ func (x *Execution) Read(ctx context.Context, q wire.Querier) (Read, error) {
 		if err := x.runCompanion(ctx, q, a.fetches); err != nil {
 			return Read{}, err
 		}
+		x.answered = true
 	}
-	tags := make([]tag.Tag, 0, len(a.tables))
-	for i := range a.tables {
-		t := &a.tables[i]
-		keyed := x.eachKey(t, func(columns, values []string) {
-			tags = append(tags, tag.Tag{Table: t.oid, Key: tag.KeyOf(columns, values), Columns: t.mask})
-		})
-		if !keyed {
-			tags = append(tags, tag.Tag{Table: t.oid, Columns: t.mask})
-		}
-	}
+	tags := make([]tag.Tag, 0, len(a.tables)+len(x.shown))
+	x.eachRead(func(t *tableRead, columns, values []string) { tags = append(tags, t.tag(columns, values)) })
 	if !x.usedFetched && slices.ContainsFunc(x.fetched, fetched.exceedsKeys) {
 		a.futile.add(x.query, x.constants)
 	}
 	return Read{Tags: tag.Compact(tags, maxTags)}, nil
 }
 
-// Describe is like [Execution.Read], but returns sorted lines for people: "items[id=7](name)"
+// Describe is like Read, but returns sorted lines for people: "items[id=7](name)"
 // for some columns of a key's rows besides the key's own, "users(*)" for all of a
 // table, "logs: untracked", or one line "not cached: " and the reason. The lines
 // hold argument values.
-func (a *Analysis) Describe(ctx context.Context, q wire.Querier, st *sqltext.Statement, args []driver.NamedValue) ([]string, error) {
-	x := execution{st: st, args: args}
-	if reason := a.reasonFor(&x); reason != (storage.Reason{}) {
-		return []string{"not cached: " + reason.String()}, nil
+func (x *Execution) Describe(ctx context.Context, q wire.Querier) ([]string, error) {
+	if x.reason != (storage.Reason{}) {
+		return []string{"not cached: " + x.reason.String()}, nil
 	}
-	if err := x.runCompanion(ctx, q, a.fetches); err != nil {
-		return nil, err
-	}
-	var lines []string
-	for i := range a.tables {
-		t := &a.tables[i]
-		if t.untracked {
-			lines = append(lines, t.name+": untracked")
-		} else if !x.eachKey(t, func(columns, values []string) { lines = append(lines, t.describe(columns, values)) }) {
-			lines = append(lines, t.describe(nil, nil))
+	if !x.answered {
+		if err := x.runCompanion(ctx, q, x.analysis.fetches); err != nil {
+			return nil, err
 		}
 	}
+	var lines []string
+	x.eachRead(func(t *tableRead, columns, values []string) { lines = append(lines, t.describe(columns, values)) })
 	slices.Sort(lines)
 	return slices.Compact(lines), nil
 }
 
 func (t *tableRead) describe(key, values []string) string {
+	if t.untracked {
+		return t.name + ": untracked"
+	}
 	rows := ""
 	if key != nil {
 		pairs := make([]string, len(key))
@@ -163,6 +154,32 @@ func (a *Analysis) reasonFor(x *execution) storage.Reason {
 		}
 	}
 	return storage.Reason{}
+}
+
+// eachRead calls yield for each part of the read set: some rows of a table, by the
+// columns and values of a key, or with none all of them.
+func (x *Execution) eachRead(yield func(t *tableRead, columns, values []string)) {
+	a := x.analysis
+	for i := range a.tables {
+		t := &a.tables[i]
+		if x.shown != nil {
+			key := []string{a.page.key}
+			for j := range x.shown {
+				yield(t, key, x.shown[j:j+1])
+			}
+			t = &a.page.deciding
+		}
+		if t.untracked || !x.eachKey(t, func(columns, values []string) { yield(t, columns, values) }) {
+			yield(t, nil, nil)
+		}
+	}
+}
+
+func (t *tableRead) tag(columns, values []string) tag.Tag {
+	if columns == nil {
+		return tag.Tag{Table: t.oid, Columns: t.mask}
+	}
+	return tag.Tag{Table: t.oid, Key: tag.KeyOf(columns, values), Columns: t.mask}
 }
 
 // eachKey calls yield for each key of t's rows that matter, with values that it

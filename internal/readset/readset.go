@@ -18,6 +18,7 @@
 //	keys.go      the keys that those equalities give each scan
 //	read.go      the tags of one execution; companion.go fetches join keys
 //	futile.go    when that is not worth it
+//	shown.go     fewer tags for the first few rows of a list
 package readset
 
 import (
@@ -91,6 +92,7 @@ type Analysis struct {
 	tables      []tableRead
 	fetches     []*fetch   // each after those it depends on
 	futile      *futileSet // if there are fetches
+	page        *page      // if it is one
 	clockParams []int      // the parameters that may be read as a date or time
 	untracked   bool
 }
@@ -184,6 +186,9 @@ func analyze(ctx context.Context, s *session, ts sqltext.Tokens, track Tracker) 
 	if a.tables, a.fetches = k.compile(scans); len(a.fetches) > 0 {
 		a.futile = new(futileSet)
 	}
+	if len(a.tables) == 1 && s.hashAgrees {
+		a.page = k.findPage(&a.tables[0])
+	}
 	a.untracked = slices.ContainsFunc(a.tables, func(t tableRead) bool { return t.untracked })
 	return a, nil
 }
@@ -225,6 +230,9 @@ func (a *Analysis) Size() int {
 		for _, c := range t.covers {
 			size += c.size()
 		}
+	}
+	if a.page != nil {
+		size += 256 + sizeOfStrings(a.page.deciding.columns)
 	}
 	if a.futile != nil {
 		size += 4 * len(a.futile)

@@ -191,7 +191,7 @@ func describeCase(t *testing.T, c *client, input string) []string {
 	}
 	a, st := c.analyze(text)
 	before := c.trips
-	lines, err := a.Describe(t.Context(), c, st, named(values...))
+	lines, err := a.Execute(st, named(values...)).Describe(t.Context(), c)
 	if err != nil {
 		t.Fatal(err)
 	}

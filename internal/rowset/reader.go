@@ -73,6 +73,25 @@ func Check(data []byte) error {
 	return r.rows.Err()
 }
 
+// Column returns the values, which alias data, of the column at index i. It reports
+// false if there is no such column, or data is corrupt.
+func Column(data []byte, i int) (values []driver.Value, ok bool) {
+	r, err := NewReader(data)
+	if err != nil || i >= len(r.names) {
+		return nil, false
+	}
+	for r.startRow() {
+		for j := range r.names {
+			if j == i {
+				values = append(values, readValue(&r.rows))
+			} else {
+				skipValue(&r.rows)
+			}
+		}
+	}
+	return values, r.rows.Err() == nil
+}
+
 // Columns returns the names of the columns.
 func (r *Reader) Columns() []string { return r.names }
 

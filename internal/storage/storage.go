@@ -140,6 +140,9 @@ type Query struct {
 	Prepared      bool // the user has prepared it
 	Describe      bool // fill in ReadSet.Description
 	Streamed      bool // set before Finish if the caller has had rows already
+
+	// Result is set before Finish to the encoding of all the rows, if there is one.
+	Result []byte
 }
 
 // A ReadSet says what a result depends on, besides [tag.Schema] and the State.
