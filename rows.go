@@ -26,8 +26,8 @@ func (c *conn) queryAlone(ctx context.Context, o *protocol.Options, r request) (
 		c.cache.Refuse(o, refusal)
 		return nil, storage.NotCacheable{Reason: refusal}
 	}
-	txn, err := c.cache.Begin(c.session, o) // not c.txn, as its rows may stay open
-	if err != nil {
+	txn := c.cache.NewTxn(c.session) // not c.txn, as its rows may stay open
+	if err := txn.Begin(o); err != nil {
 		return nil, err
 	}
 	q := c.queryFor(st, r)

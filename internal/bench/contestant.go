@@ -15,6 +15,9 @@ import (
 	"github.com/txcache/txcache/internal/redistest"
 )
 
+// roomForTheSite keeps txcache from evicting, as its rivals never do.
+const roomForTheSite = "txcache_size=1GB"
+
 // An engine is what stands between the site and its database.
 type engine int
 
@@ -127,7 +130,7 @@ func (b *bench) enter(ctx context.Context, e entrant, dsn, settings string) (_ *
 		cfg.Cache = local
 		c.empty = func() error { local.Clear(); return nil }
 	case txCache:
-		driver, dsn, cfg.Cache = "txcache", dsn+" txcache_size=1GB "+settings, auction.Txcache{}
+		driver, dsn, cfg.Cache = "txcache", dsn+" "+roomForTheSite+" "+settings, auction.Txcache{}
 	}
 	if c.db, err = b.open(driver, dsn); err != nil {
 		return nil, err
@@ -199,7 +202,7 @@ func (b *bench) visit(ctx context.Context, c *contestant, d time.Duration, write
 	visitors := c.site.Visitors(b.clients, writes, seed)
 	interact := func(ctx context.Context, client int) error { return visitors[client].Interact(ctx) }
 	if c.stale < d {
-		if _, err := c.play(ctx, b.seconds(0.2), visitors, interact); err != nil {
+		if _, err := c.play(ctx, b.seconds(0.5), visitors, interact); err != nil {
 			return result{}, err
 		}
 	}

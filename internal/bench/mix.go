@@ -93,7 +93,7 @@ func (b *bench) mix(ctx context.Context) error {
 		for _, c := range contestants {
 			b.progress("mix %d of %d: %s", repeat+1, b.repeats, c.key)
 			// A shorter turn than its staleness would never see an entry grow too old.
-			d, writes := max(b.seconds(2), c.stale), writeShare
+			d, writes := max(b.seconds(4), c.stale), writeShare
 			if slices.Contains(writers, c.entrant) {
 				writes = 1
 			}

@@ -58,19 +58,11 @@ type progress struct {
 	failure error   // a conflict, which ends the transaction
 }
 
-// Begin starts a transaction under the freshness rule of o. It does no I/O.
-func (c *Cache) Begin(session storage.Session, o *Options) (*Txn, error) {
-	t := c.NewTxn(session)
-	if err := t.Begin(o); err != nil {
-		return nil, err
-	}
-	return t, nil
-}
-
 // NewTxn returns a Txn that can run one transaction after another.
 func (c *Cache) NewTxn(session storage.Session) *Txn { return &Txn{cache: c, session: session} }
 
-// Begin is [Cache.Begin] for a Txn that is new or has ended.
+// Begin starts a transaction under the freshness rule of o, on a Txn that is new or
+// has ended. It does no I/O.
 func (t *Txn) Begin(o *Options) error {
 	c, tags := t.cache, t.reads.tags[:0]
 	if cap(tags)+cap(t.found) > maxScratch {

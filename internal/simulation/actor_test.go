@@ -82,8 +82,8 @@ func (a *actor) pinOrRelease(ctx context.Context) {
 // flood evicts every entry, in one turn.
 func (a *actor) flood(ctx context.Context) {
 	s, value := a.newSession(), make([]byte, fillerSize)
-	txn, err := a.node.cache.Begin(s, protocol.OptionsOf(ctx))
-	a.fail(err)
+	txn := a.node.cache.NewTxn(s)
+	a.fail(txn.Begin(protocol.OptionsOf(ctx)))
 	for i := range uint64(2 * cacheSize / fillerSize) {
 		_, running, _ := txn.Enter(ctx, filler, binary.AppendUvarint(filler.Key(nil), i), true)
 		if s.hurried = true; running == nil {
@@ -158,7 +158,8 @@ func (t *transaction) run(ctx context.Context) (err error) {
 			return nil
 		}
 	}
-	if t.txn, err = cache.Begin(t.session, options); err != nil {
+	t.txn = cache.NewTxn(t.session)
+	if err = t.txn.Begin(options); err != nil {
 		return err
 	}
 	defer func() {
