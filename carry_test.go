@@ -20,24 +20,37 @@ import (
 // A sender runs a query in a transaction, prepared or not.
 type sender func(ctx context.Context, tx *sql.Tx, args ...any) (*sql.Rows, error)
 
+func unprepared(query string) sender {
+	return func(ctx context.Context, tx *sql.Tx, args ...any) (*sql.Rows, error) {
+		return tx.QueryContext(ctx, query, args...)
+	}
+}
+
+// prepared also returns the statement, which lasts until it is closed.
+func (f *fixture) prepared(query string) (sender, *sql.Stmt) {
+	stmt, err := f.db.PrepareContext(f.Context(), query)
+	f.must(err)
+	return func(ctx context.Context, tx *sql.Tx, args ...any) (*sql.Rows, error) {
+		return tx.StmtContext(ctx, stmt).QueryContext(ctx, args...)
+	}, stmt
+}
+
+// busyWith is busy, with further tables, after Install.
+func busyWith(t *testing.T, schema string) *fixture {
+	f := busy(t, false)
+	f.write(schema)
+	f.must(txcache.Install(t.Context(), f.other))
+	f.read(f.fresh(), "1ann", miss, sale, 1)
+	return f
+}
+
 // eachProtocol runs test on a busy connection, with query unprepared and then prepared.
 func eachProtocol(t *testing.T, schema, query string, test func(f *fixture, send sender)) {
 	for _, prepared := range []bool{false, true} {
 		t.Run(fmt.Sprint("prepared=", prepared), func(t *testing.T) {
-			f := busy(t, false)
-			f.write(schema)
-			f.must(txcache.Install(t.Context(), f.other))
-			f.read(f.fresh(), "1ann", miss, sale, 1)
-			send := func(ctx context.Context, tx *sql.Tx, args ...any) (*sql.Rows, error) {
-				return tx.QueryContext(ctx, query, args...)
-			}
+			f, send := busyWith(t, schema), unprepared(query)
 			if prepared {
-				stmt, err := f.db.PrepareContext(t.Context(), query)
-				f.must(err)
-				defer stmt.Close()
-				send = func(ctx context.Context, tx *sql.Tx, args ...any) (*sql.Rows, error) {
-					return tx.StmtContext(ctx, stmt).QueryContext(ctx, args...)
-				}
+				send, _ = f.prepared(query)
 			}
 			test(f, send)
 		})
@@ -57,7 +70,7 @@ func dump(rows *sql.Rows, err error) string {
 		}
 		for rows.Next() && rows.Scan(dest...) == nil {
 			for _, value := range dest {
-				fmt.Fprintf(&text, "%T %[1]v,", *value.(*any))
+				fmt.Fprintf(&text, "%T %[1]v %v,", *value.(*any), cmp.Equal(*value.(*any), []byte(nil)))
 			}
 		}
 		err = rows.Err()
@@ -82,11 +95,13 @@ func (f *fixture) compare(ctx context.Context, send sender, query string, args .
 	return carried
 }
 
-// warm runs a query with new arguments until it is carried.
+// warm runs a query with new arguments until it has been carried three times.
 func (f *fixture) warm(send sender, query string, args func(i int) []any) {
 	f.Helper()
-	for i := 100; !f.compare(f.fresh(), send, query, args(i)...); i++ {
-		if i > 105 {
+	for i, carried := 100, 0; carried < 3; i++ {
+		if f.compare(f.fresh(), send, query, args(i)...) {
+			carried++
+		} else if i > 120 {
 			f.Fatal("the statement is never carried")
 		}
 	}
@@ -192,6 +207,72 @@ func TestCarriedStatementFollowsARetypedColumn(t *testing.T) {
 			f.Error("it was not carried")
 		}
 	})
+}
+
+func TestTwinLastsNoLongerThanItsStatement(t *testing.T) {
+	const (
+		query = "SELECT s FROM words WHERE id < $1 ORDER BY s COLLATE mine"
+		twins = "SELECT count(*) FROM pg_prepared_statements WHERE name LIKE 'txcache\\_twin%'"
+	)
+	f := busy(t, false) // nothing reports the new collation
+	f.write(`CREATE COLLATION public.mine FROM "C"; CREATE TABLE words (id int, s text); INSERT INTO words VALUES (1, 'a'), (2, 'B')`)
+	send, stmt := f.prepared(query)
+	f.warm(send, query, one)
+	f.in(f.db, "1", uncached, twins)
+	f.must(stmt.Close())
+	f.write(`ALTER COLLATION mine RENAME TO old; CREATE COLLATION public.mine (provider = icu, locale = 'en')`)
+	send, stmt = f.prepared(query)
+	f.warm(send, query, one)
+	f.must(stmt.Close())
+	f.read(f.fresh(), "1ann", miss, sale, 1)
+	f.in(f.db, "0", uncached, twins)
+}
+
+func TestTwinIsNotKeptFromAGuardThatFailed(t *testing.T) {
+	const query = "SELECT count(*) FROM weights WHERE kg = $1"
+	f := busyWith(t, "CREATE TABLE public.weights (kg float8); INSERT INTO weights VALUES (0.1)")
+	f.warm(unprepared(query), query, one)
+	send, _ := f.prepared(query)
+	if !f.compare(f.Context(), send, query, 1) {
+		t.Fatal("it was not carried")
+	}
+	f.write("CREATE TABLE first.weights (kg float4)")
+	f.compare(f.Context(), send, query, 2) // parses a twin, for the wrong table
+	f.write("DROP TABLE first.weights")
+	f.warm(send, query, one)
+	f.compare(f.fresh(), send, query, 0.1)
+}
+
+func TestEmptyBytesInTheEscapeFormatAreNotNil(t *testing.T) {
+	const query = "SELECT ''::bytea FROM sales WHERE id < $1 LIMIT 1"
+	for _, local := range []bool{false, true} {
+		f := busyWith(t, "SELECT")
+		f.warm(unprepared(query), query, one)
+		if !local {
+			pgtest.Exec(t, f.db, "SET bytea_output = escape")
+		}
+		for i := 2; i < 8; i++ {
+			f.compare(f.fresh(), func(ctx context.Context, tx *sql.Tx, args ...any) (*sql.Rows, error) {
+				if local {
+					pgtest.Exec(t, tx, "SET LOCAL bytea_output = escape")
+				}
+				return tx.QueryContext(ctx, query, args...)
+			}, query, i)
+		}
+	}
+}
+
+func TestUnreadableLiteralFailsAsOnLibPq(t *testing.T) {
+	const query = "SELECT id FROM users WHERE name = %s AND id = $1"
+	f := busyWith(t, "SELECT")
+	for i, literal := range []string{"'caf\xe9'", `E'\u0000'`} {
+		good, bad := fmt.Sprintf(query, fmt.Sprintf("'%d'", i)), fmt.Sprintf(query, literal)
+		f.warm(unprepared(good), good, one)
+		f.compare(f.fresh(), func(ctx context.Context, tx *sql.Tx, args ...any) (*sql.Rows, error) {
+			f.in(tx, "", miss, "SELECT name FROM items WHERE id = $1", 100+i)
+			return tx.QueryContext(ctx, bad, args...)
+		}, bad, 1)
+	}
 }
 
 // The server gathers the rows of a carried statement, so one that has given many is not carried again.

@@ -23,6 +23,7 @@ type conn struct {
 	session   backend.Session
 	tx        *tx
 	closed    func()
+	prepared  uint64 // how many statements have been
 
 	// These serve one transaction after another.
 	txSpace tx
@@ -109,8 +110,12 @@ func (c *conn) execAt(ctx context.Context, txn *protocol.Txn, st *protocol.State
 }
 
 func (c *conn) queryFor(st *protocol.Statement, r request) *storage.Query {
-	return &storage.Query{Statement: st.Statement, Digest: st.Digest, Args: r.args, Prepared: r.stmt != nil,
+	q := &storage.Query{Statement: st.Statement, Digest: st.Digest, Args: r.args,
 		Run: func(ctx context.Context) (driver.Rows, error) { return c.link.Stream(ctx, r.query, nil) }}
+	if r.stmt != nil {
+		q.Prepared = r.stmt.number
+	}
+	return q
 }
 
 // route returns the cached transaction that is to run text, if there is one.

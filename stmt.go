@@ -17,6 +17,7 @@ import (
 type stmt struct {
 	conn   *conn
 	text   string
+	number uint64
 	inputs int
 	base   driver.Stmt
 	dials  int // the connection that base belongs to
@@ -35,7 +36,8 @@ func (c *conn) PrepareContext(ctx context.Context, text string) (_ driver.Stmt, 
 			return nil, err
 		}
 	}
-	s := &stmt{conn: c, text: text}
+	c.prepared++
+	s := &stmt{conn: c, text: text, number: c.prepared}
 	prepare := func(ctx context.Context) (driver.Rows, error) {
 		_, err := wire.Call(ctx, c.link, s.prepare)
 		return wire.NoRows{}, err
@@ -83,6 +85,7 @@ func (s *stmt) prepare(ctx context.Context, base wire.Base) (driver.Stmt, error)
 func (s *stmt) NumInput() int { return s.inputs }
 
 func (s *stmt) Close() error {
+	s.conn.session.Forget(s.number)
 	if s.base == nil || s.dials != s.conn.link.Dials() {
 		return nil
 	}

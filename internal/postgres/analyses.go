@@ -3,6 +3,7 @@ package postgres
 import (
 	"cmp"
 	"context"
+	"hash/maphash"
 	"slices"
 	"strings"
 	"sync"
@@ -29,6 +30,7 @@ const firstUserOID = 16384
 // An analysis is a statement's read set, with what shows that it still applies.
 type analysis struct {
 	*readset.Analysis
+	serial    uint64
 	relations []uint32  // the users' own
 	tables    string    // names that set
 	print     *print    // of the catalog that it was made from; nil until it is guarded
@@ -36,7 +38,6 @@ type analysis struct {
 	watched   []*watched
 	unwatched bool        // a change to its relations could go unnoticed
 	small     atomic.Bool // its last result was checked before the caller had any of it
-	everLarge atomic.Bool // some result was not
 }
 
 type analysisKey struct {
@@ -48,7 +49,9 @@ type analysisKey struct {
 
 // analyses remembers analyses within a limit of bytes.
 type analyses struct {
-	limit int
+	limit  int
+	made   atomic.Uint64
+	larges [4096]atomic.Bool // by the hash of a shape
 
 	mu     sync.RWMutex
 	all    map[analysisKey]*analysis
@@ -57,6 +60,13 @@ type analyses struct {
 	epoch  uint64
 	schema interval.Timestamp // the newest seen
 }
+
+// large returns whether a shape, or one with the same hash, has ever given many rows.
+func (m *analyses) large(shape string) *atomic.Bool {
+	return &m.larges[maphash.String(shapeSeed, shape)%uint64(len(m.larges))]
+}
+
+var shapeSeed = maphash.MakeSeed()
 
 func (m *analyses) get(key analysisKey) *analysis {
 	m.mu.RLock()
@@ -160,7 +170,7 @@ func (s *Session) analyse(ctx context.Context, r *running) error {
 		return s.check(cmp.Or(q.cancelled, err))
 	}
 	first, _ := slices.BinarySearch(found.Relations, firstUserOID)
-	a := &analysis{Analysis: found, relations: found.Relations[first:], tables: wire.OIDs(found.Relations[first:])}
+	a := &analysis{Analysis: found, serial: s.db.analyses.made.Add(1), relations: found.Relations[first:], tables: wire.OIDs(found.Relations[first:])}
 	r.execution = nil
 	if r.analysis = a; !s.export.Tracked {
 		a.expires = time.Now().Add(untrackedLife)

@@ -1,12 +1,15 @@
 package postgres
 
 import (
+	"context"
+	"crypto/rand"
 	"database/sql/driver"
-	"fmt"
+	"slices"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 
-	"github.com/txcache/txcache/internal/storage"
+	"github.com/txcache/txcache/internal/wire"
 )
 
 // The message of a shortcut carries the user's statement too, as an EXECUTE after the
@@ -17,66 +20,123 @@ import (
 // sees that error and never ours. Running twice is harmless, as only a cacheable
 // query on plain tables is carried.
 
-// onceName is for a statement that the user has not prepared. Like lib/pq's unnamed
-// statement, it is parsed and planned for each execution.
+// onceName is for a statement that is parsed and planned for each execution, as
+// lib/pq's unnamed statement is.
 const onceName = "txcache_once"
 
-// A carriedKey stands for a text as the server parses it. A prepared statement keeps
-// the types of its parameters and the values of its literals through later changes.
-type carriedKey struct {
-	text, state storage.Digest
-	tables      uint64
+// A twin is our copy of a statement that the user has prepared. The server keeps what
+// names, literals and parameters meant when it was parsed, so a twin lasts no longer
+// than the user's statement, nor than the analysis under whose guard it was parsed.
+type twin struct {
+	name     string // empty until the second execution
+	analysis uint64
+}
+
+// twins is what carrying has left prepared on a connection.
+type twins struct {
+	byStatement map[uint64]twin
+	litter      []string // to be deallocated, if they exist
+}
+
+// carriable reports whether EXECUTE gives what lib/pq would, at no great cost.
+func (s *Session) carriable(r *running) bool {
+	q := r.query
+	return !q.Uncached && r.execution.Cacheable() &&
+		// EXECUTE gathers all its rows in the server before it sends any.
+		r.analysis.small.Load() && !s.db.analyses.large(q.Shape).Load() &&
+		// It sends them as text, and lib/pq takes an empty bytea in the other format for nil.
+		r.hexBytes &&
+		// A literal that cannot be scanned would void the whole message, savepoint and all.
+		utf8.ValidString(q.Text) && !strings.ContainsAny(q.Text, "\\\x00")
 }
 
 // carry returns the script that runs r's statement, or "" if lib/pq must.
-func (m *guardMode) carry(r *running) string {
-	a, q := r.analysis, r.query
-	// EXECUTE gathers all its rows in the server before it sends any.
-	if q.Uncached || !r.execution.Cacheable() || !a.small.Load() || a.everLarge.Load() {
+func (s *Session) carry(r *running) string {
+	args, ok := argumentList(r.query.Args)
+	if !ok || !s.carriable(r) {
 		return ""
 	}
-	args, ok := argumentList(q.Args)
+	t, id := &s.guards.twins, r.query.Prepared
+	was, known := t.byStatement[id]
 	switch {
-	case !ok:
-		return ""
-	case !q.Prepared && m.littered:
-		return ""
-	case !q.Prepared:
-		return "PREPARE " + onceName + " AS " + q.Text + "\n; EXECUTE " + onceName + args + "; DEALLOCATE " + onceName
-	}
-	key := r.carriedKey()
-	if name, tried := m.carried[key]; name != "" {
-		return "EXECUTE " + name + args
-	} else if tried || len(m.carried) >= maxPrepared {
+	case was.name != "" && was.analysis == r.analysis.serial:
+		r.carriedAs = was.name
+		return "EXECUTE " + was.name + args
+	case slices.Contains(t.litter, onceName) || len(t.litter) >= maxPrepared:
 		return ""
 	}
-	return "PREPARE " + key.name() + " AS " + q.Text + "\n; EXECUTE " + key.name() + args
+	t.drop(id)
+	if known {
+		// Behind a pooler, a name that another connection might choose could run its statement.
+		r.carriedAs = "txcache_twin_" + rand.Text()
+		return "PREPARE " + r.carriedAs + " AS " + r.query.Text + "\n; EXECUTE " + r.carriedAs + args
+	}
+	r.carriedAs = onceName
+	return "PREPARE " + onceName + " AS " + r.query.Text + "\n; EXECUTE " + onceName + args + "; DEALLOCATE " + onceName
 }
 
-// sent notes how the server took a script from carry.
-func (m *guardMode) sent(r *running, err error) {
-	if !r.query.Prepared {
-		m.littered = m.littered || err != nil
-		return
+// keep follows a carried statement that has passed its guard and given all its rows.
+func (t *twins) keep(r *running) {
+	id, kept := r.query.Prepared, twin{analysis: r.analysis.serial}
+	if r.carriedAs != onceName {
+		kept.name = r.carriedAs
 	}
-	key := r.carriedKey()
-	if _, tried := m.carried[key]; refused(err) || err != nil && !tried {
-		m.carried[key] = "" // it may not exist, or no longer fit the tables
-	} else if !tried {
-		m.carried[key] = key.name()
+	if _, known := t.byStatement[id]; id != 0 && (known || kept.name != "" || len(t.byStatement) < maxPrepared) {
+		if t.byStatement == nil {
+			t.byStatement = map[uint64]twin{}
+		}
+		t.byStatement[id] = kept
 	}
 }
 
-func (r *running) carriedKey() carriedKey {
-	key := carriedKey{text: r.query.Digest, state: r.key.state}
-	for _, version := range r.analysis.print.relations {
-		key.tables = mix(key.tables + version)
+// abandon follows any other. ran means that the server got to the end of the message.
+func (t *twins) abandon(r *running, ran bool) {
+	delete(t.byStatement, r.query.Prepared)
+	if r.carriedAs != onceName || !ran {
+		t.litter = append(t.litter, r.carriedAs)
 	}
-	return key
 }
 
-func (k carriedKey) name() string {
-	return fmt.Sprintf("txcache_%x", storage.Sum(fmt.Append(nil, k.text, k.state, k.tables)))
+func (t *twins) drop(id uint64) {
+	if name := t.byStatement[id].name; name != "" {
+		t.litter = append(t.litter, name)
+	}
+	delete(t.byStatement, id)
+}
+
+// Forget implements [backend.Session].
+func (s *Session) Forget(prepared uint64) { s.guards.twins.drop(prepared) }
+
+// sweep deallocates the litter. No transaction may be open.
+func (s *Session) sweep(ctx context.Context) error {
+	for t := &s.guards.twins; len(t.litter) > 0 && s.guards.prepared; t.litter = t.litter[1:] {
+		if _, err := s.link.Query(ctx, "DEALLOCATE "+t.litter[0]); err != nil && !refused(err) {
+			return err
+		}
+	}
+	return nil
+}
+
+// send sends m. The rows of a statement that it carries stay open, in s.running.
+func (s *Session) send(ctx context.Context, m message) (results []wire.Result, err error) {
+	if m.results == 0 {
+		return s.link.Query(ctx, m.script)
+	}
+	if results, s.running.rows, err = s.link.Open(ctx, m.script, m.results); err != nil {
+		s.guards.twins.abandon(&s.running, false)
+	}
+	return results, err
+}
+
+// discard drops the rows of a carried statement, if there are any.
+func (s *Session) discard() error {
+	rows := s.running.rows
+	if s.running.rows = nil; rows == nil {
+		return nil
+	}
+	err := rows.Close()
+	s.guards.twins.abandon(&s.running, err == nil)
+	return s.check(err)
 }
 
 // argumentList writes args as untyped literals, which the server reads just as it reads

@@ -58,20 +58,16 @@ type guardMode struct {
 	prepared     bool
 	banned       bool // they went missing or were there already, as behind a pooler
 
-	proofs     map[string]*proof     // by analysis.tables
-	companions map[string]string     // the names of join-key queries; "" for one that the server refused
-	carried    map[carriedKey]string // likewise, of the user's prepared statements
-	littered   bool                  // onceName may have been left prepared
+	proofs     map[string]*proof // by analysis.tables
+	companions map[string]string // the names of join-key queries; "" for one that the server refused
+	twins      twins
 }
 
 // prepareGuards prepares the queries if it is time to. No transaction may be open.
 func (s *Session) prepareGuards(ctx context.Context) error {
 	m := &s.guards
-	if m.littered && m.prepared {
-		if _, err := s.link.Query(ctx, "DEALLOCATE "+onceName); err != nil && !refused(err) {
-			return err
-		}
-		m.littered = false
+	if err := s.sweep(ctx); err != nil {
+		return err
 	}
 	if m.prepared || m.banned || m.transactions+m.probes < prepareAfter {
 		return nil

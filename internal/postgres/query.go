@@ -22,7 +22,9 @@ type running struct {
 	analysis  *analysis
 	execution *readset.Execution // once its read set has been started on
 	rows      driver.Rows        // if the guard's message has carried it
-	guarded   bool               // for good: its tables are locked
+	carriedAs string             // and under which name
+	hexBytes  bool
+	guarded   bool // for good: its tables are locked
 }
 
 // A role is how a statement is treated.
@@ -119,6 +121,7 @@ func (s *Session) beforeRead(ctx context.Context, at *storage.Pin, r *running) e
 		return err
 	}
 	r.key = analysisKey{at.Epoch, at.Schema, st.Digest, r.query.Shape}
+	r.hexBytes = st.hexBytes
 	var done func()
 	r.analysis, done = s.db.analyses.await(ctx, r.key)
 	defer done()
@@ -171,8 +174,10 @@ func (r *running) refuseUncacheable() error {
 // Finish implements [storage.Session].
 func (s *Session) Finish(ctx context.Context, rowsErr error) (set storage.ReadSet, err error) {
 	r := s.running
-	if r.rows != nil {
-		s.guards.sent(&r, rowsErr)
+	if r.rows != nil && rowsErr == nil {
+		s.guards.twins.keep(&r)
+	} else if r.rows != nil {
+		s.guards.twins.abandon(&r, false)
 	}
 	if s.running = (running{}); s.check(rowsErr) != nil {
 		r.suspect(rowsErr)
@@ -224,7 +229,7 @@ func (s *Session) afterRead(ctx context.Context, r *running) (storage.ReadSet, e
 		a.small.Store(!q.Streamed)
 	}
 	if q.Streamed {
-		a.everLarge.Store(true)
+		s.db.analyses.large(q.Shape).Store(true)
 	}
 	set := storage.ReadSet{Settings: a.Settings, Reason: a.Reason}
 	if q.Uncached {

@@ -143,27 +143,6 @@ type message struct {
 // A rider returns the message to send along with BEGIN.
 type rider func() message
 
-// send sends m. The rows of a statement that it carries stay open, in s.running.
-func (s *Session) send(ctx context.Context, m message) (results []wire.Result, err error) {
-	if m.results == 0 {
-		return s.link.Query(ctx, m.script)
-	}
-	results, s.running.rows, err = s.link.Open(ctx, m.script, m.results)
-	s.guards.sent(&s.running, err)
-	return results, err
-}
-
-// discard drops the rows of a carried statement, if there are any.
-func (s *Session) discard() error {
-	rows := s.running.rows
-	if s.running.rows = nil; rows == nil {
-		return nil
-	}
-	err := rows.Close()
-	s.guards.sent(&s.running, err)
-	return s.check(err)
-}
-
 // begin makes the server's transaction be at a pin. With a new transaction it also
 // runs extra, in the same round trip, and returns its results; if it does not, or
 // the server refuses extra, it returns none.

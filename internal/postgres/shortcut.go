@@ -69,7 +69,7 @@ func (s *Session) shortcut(ctx context.Context, at *storage.Pin, r *running) (bo
 		statements, results = append(statements, "EXECUTE "+m.companions[query]+"("+strings.Join(params, ",")+")"), results+1
 	}
 	if results > 0 && !m.wantsCompanion(query, params) {
-		if carried := m.carry(r); carried != "" {
+		if carried := s.carry(r); carried != "" {
 			statements, msg.results = append(statements, carried), results
 		}
 	}
@@ -114,7 +114,10 @@ func (s *Session) deliver(ctx context.Context, at *storage.Pin, m message) (resu
 	m.script = savepoint + m.script + "; " + release
 	if results, err = s.send(ctx, m); refused(err) {
 		s.guards.refused(err)
-		_, err = s.link.Query(ctx, undo)
+		const noSavepoint = "3B001" // the server could not parse the message
+		if _, undoErr := s.link.Query(ctx, undo); wire.Code(undoErr) != noSavepoint {
+			err = undoErr
+		}
 		return nil, false, s.check(err)
 	}
 	return results, err == nil, s.check(err)
@@ -144,7 +147,7 @@ func (s *Session) prepareShortcut(ctx context.Context, r *running, proved bool) 
 		return nil
 	}
 	if m.proofs == nil {
-		m.proofs, m.companions, m.carried = map[string]*proof{}, map[string]string{}, map[carriedKey]string{}
+		m.proofs, m.companions = map[string]*proof{}, map[string]string{}
 	}
 	if query, params := r.companion(); m.wantsCompanion(query, params) {
 		name, err := s.prepare(ctx, query)

@@ -30,6 +30,7 @@ const (
 	probeRecovery
 	probeIsolation
 	probeStrings
+	probeBytes
 	probeTemporary
 	probeKeyed
 	probeWidth
@@ -40,7 +41,8 @@ const (
 var probeSQL = `SELECT pg_catalog.now() OPERATOR(pg_catalog.=) pg_catalog.statement_timestamp(),
 	pg_catalog.current_setting('server_version_num'), pg_catalog.pg_is_in_recovery(),
 	pg_catalog.current_setting('default_transaction_isolation'), pg_catalog.current_setting('standard_conforming_strings'),
-	pg_catalog.pg_my_temp_schema(), ROW(pg_catalog.to_regrole(pg_catalog.quote_ident(current_user))::pg_catalog.oid,
+	pg_catalog.current_setting('bytea_output'), pg_catalog.pg_my_temp_schema(),
+	ROW(pg_catalog.to_regrole(pg_catalog.quote_ident(current_user))::pg_catalog.oid,
 	pg_catalog.to_regrole(pg_catalog.quote_ident(session_user))::pg_catalog.oid,
 	pg_catalog.current_setting('` + strings.Join(keyedSettings, "'), pg_catalog.current_setting('") + "'))"
 
@@ -64,6 +66,7 @@ type state struct {
 	server       string // why the server cannot have pins
 	idle         bool   // the user had not begun a transaction with SQL
 	serializable bool
+	hexBytes     bool   // bytea_output is known to be hex
 	base         *state // has the custom settings that this one does not override
 
 	mu     sync.RWMutex
@@ -134,7 +137,7 @@ func (s *Session) probe(ctx context.Context, names []string) (*state, error) {
 	if r[probeStrings] != "on" {
 		st.Refusal = "nonstandard strings"
 	}
-	s.mayBeOpen = !st.idle
+	s.mayBeOpen, st.hexBytes = !st.idle, r[probeBytes] == "hex"
 	return st, nil
 }
 
@@ -341,8 +344,9 @@ func (s *Session) apply(q *storage.Query, effect []byte) error {
 		return codec.ErrCorrupt
 	}
 	if s.local == nil {
-		s.local = &state{State: s.conn.State, base: s.conn}
+		s.local = &state{State: s.conn.State, base: s.conn, hexBytes: s.conn.hexBytes}
 	}
+	s.local.hexBytes = s.local.hexBytes && !slices.Contains(q.Settings, "bytea_output")
 	s.local.Digest = storage.Digest(digest)
 	s.local.set(q.Settings, values)
 	return nil

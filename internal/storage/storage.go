@@ -130,6 +130,8 @@ type Query struct {
 	*sqltext.Statement
 	Digest Digest // of the text
 	Args   []driver.NamedValue
+	// Prepared numbers, on its connection, the prepared statement that is being run, if any.
+	Prepared uint64
 	// Run sends the statement as the user asked. It may be called again.
 	Run func(context.Context) (driver.Rows, error)
 
@@ -137,7 +139,6 @@ type Query struct {
 	OnlyCacheable bool // fail with NotCacheable rather than run uncached
 	Exec          bool // the user wants no rows
 	Prepare       bool // Run only prepares the statement
-	Prepared      bool // the user has prepared it
 	Describe      bool // fill in ReadSet.Description
 	Streamed      bool // set before Finish if the caller has had rows already
 
