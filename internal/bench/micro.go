@@ -88,9 +88,10 @@ func (b *bench) compare(ctx context.Context, c comparison, dsn string, rows int)
 			return err
 		}
 		floor.Name, subject.Name = "floor", c.key
-		block := missBlock
+		// A new cache first touches its memory, and a new connection prepares its guards.
+		block, d := missBlock, b.seconds(1)
 		if c.outcome == hits {
-			block = 50 * r.hot // long enough to bear its share of garbage collection
+			block, d = 50*r.hot, b.seconds(0.25) // a block bears its share of garbage collection
 			for range r.hot {
 				if err := subject.Op(); err != nil {
 					return err
@@ -98,7 +99,7 @@ func (b *bench) compare(ctx context.Context, c comparison, dsn string, rows int)
 			}
 		}
 		return expect(r.cached, c.outcome, func() (err error) {
-			times, err = measure.Alternate(ctx, b.seconds(0.25), block, floor, subject)
+			times, err = measure.Alternate(ctx, d, block, floor, subject)
 			return err
 		})
 	})

@@ -39,6 +39,7 @@ func (b *bench) entrant(key string) entrant {
 		"pgpool-ttl":       {name: "Pgpool-II" + ttl, engine: pgpoolCache, protocol: auction.Literal, stale: stale},
 		"redis":            {name: "Redis cache-aside" + ttl, engine: redisCache, protocol: prepared, stale: stale},
 		"local":            {name: "in-process map" + ttl, engine: localCache, protocol: prepared, stale: stale},
+		"local-installed":  {name: "in-process map" + ttl + ", after `Install`", engine: localCache, protocol: prepared, installed: true, stale: stale},
 		"bare":             {name: "txcache, nothing installed", engine: txCache, protocol: prepared},
 		"fresh":            {name: "txcache, `Fresh`", engine: txCache, protocol: prepared, installed: true, fresh: true},
 		"default":          {name: "txcache, default", engine: txCache, protocol: prepared, installed: true},
@@ -77,7 +78,7 @@ func (rs results) over(key string, base measure.Sample) measure.Sample {
 
 // mix runs the auction site, with 15% of interactions writing.
 func (b *bench) mix(ctx context.Context) error {
-	entrants := b.entrants("plain", "plain-unprepared", "pgpool", "pgpool-ttl", "redis", "local", "bare", "fresh", "default", "stale")
+	entrants := b.entrants("plain", "plain-unprepared", "pgpool", "pgpool-ttl", "redis", "local", "local-installed", "bare", "fresh", "default", "stale")
 	writers := b.entrants("writes", "writes-installed")
 	var contestants []*contestant
 	for _, e := range slices.Concat(entrants, writers) {

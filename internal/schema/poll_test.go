@@ -2,12 +2,15 @@ package schema
 
 import (
 	"context"
+	"database/sql"
 	"fmt"
 	"math/rand/v2"
+	"strings"
 	"sync"
 	"testing"
 
 	"github.com/google/go-cmp/cmp"
+	"github.com/lib/pq"
 
 	"github.com/txcache/txcache/internal/pgtest"
 	"github.com/txcache/txcache/internal/tag"
@@ -55,6 +58,28 @@ func TestChangesAreExactUnderConcurrentWriters(t *testing.T) {
 		}
 		expectChanges(t, "concurrent writes", p, want)
 		before, rows = after, rows+len(want)
+	}
+}
+
+// A worker is a new process, which would cost far more than the poll.
+func TestPollStartsNoParallelWorkers(t *testing.T) {
+	t.Parallel()
+	c := installed(t, "CREATE TABLE t (id int PRIMARY KEY)")
+	c.poll()
+	c.exec("INSERT INTO txcache.log SELECT pg_current_xact_id(), 1, 1 FROM generate_series(1, 20000)")
+	base, err := pq.NewConnector(c.dsn + " debug_print_plan=on client_min_messages=log parallel_setup_cost=0 parallel_tuple_cost=0" +
+		" min_parallel_index_scan_size=0 min_parallel_table_scan_size=0 random_page_cost=0.01")
+	if err != nil {
+		t.Fatal(err)
+	}
+	parallel := false
+	db := sql.OpenDB(pq.ConnectorWithNoticeHandler(base, func(e *pq.Error) { parallel = parallel || strings.Contains(e.Detail, "{GATHER") }))
+	defer db.Close()
+	if pgtest.Exec(t, db, PollSQL(c.prev, nil, false)); parallel {
+		t.Error("the poll has a parallel plan")
+	}
+	if pgtest.Exec(t, db, "SELECT count(*) FROM txcache.log"); !parallel {
+		t.Error("no parallel plan was noticed where one is due")
 	}
 }
 
