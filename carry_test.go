@@ -315,3 +315,23 @@ func TestMissingProbeDoesNotAbortATransactionBegunWithSQL(t *testing.T) {
 		f.read(f.fresh(), "cy", miss, "SELECT name FROM users WHERE id = 3")
 	}
 }
+
+func TestTwinGoesWithAStatementClosedUnderItsRows(t *testing.T) {
+	const query = "SELECT repeat('x', $1) || name FROM sales s JOIN users u ON u.id = buyer WHERE s.id IN (1, 2)"
+	f := busyWith(t, "SELECT")
+	f.warm(unprepared(query), query, one)
+	_, known := f.prepared(query) // so that the next Prepare sends nothing
+	f.must(known.Close())
+	tx := f.begin(f.Context())
+	stmt, err := tx.Prepare(query)
+	f.must(err)
+	dump(stmt.Query(1))
+	rows, err := stmt.Query(70000)
+	f.must(errors.Join(err, stmt.Close()))
+	if got, want := dump(rows, nil), dump(f.other.Query(query, 70000)); got != want {
+		t.Errorf("got %.200s", got)
+	}
+	f.must(tx.Commit())
+	f.read(f.fresh(), "2ann", miss, sale, 2)
+	f.in(f.db, "0", uncached, "SELECT count(*) FROM pg_prepared_statements WHERE name LIKE 'txcache\\_twin%'")
+}

@@ -23,7 +23,6 @@ type conn struct {
 	session   backend.Session
 	tx        *tx
 	closed    func()
-	prepared  uint64 // how many statements have been
 
 	// These serve one transaction after another.
 	txSpace tx
@@ -113,7 +112,7 @@ func (c *conn) queryFor(st *protocol.Statement, r request) *storage.Query {
 	q := &storage.Query{Statement: st.Statement, Digest: st.Digest, Args: r.args,
 		Run: func(ctx context.Context) (driver.Rows, error) { return c.link.Stream(ctx, r.query, nil) }}
 	if r.stmt != nil {
-		q.Prepared = r.stmt.number
+		q.Prepared = r.stmt
 	}
 	return q
 }

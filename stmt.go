@@ -17,12 +17,16 @@ import (
 type stmt struct {
 	conn   *conn
 	text   string
-	number uint64
 	inputs int
 	base   driver.Stmt
 	dials  int // the connection that base belongs to
 
 	copying bool // base is a COPY that has not been completed
+
+	// current is a second parse, for misses. See [storage.Prepared].
+	current      driver.Stmt
+	currentDials int
+	version      uint64
 }
 
 func (c *conn) Prepare(text string) (driver.Stmt, error) {
@@ -36,8 +40,7 @@ func (c *conn) PrepareContext(ctx context.Context, text string) (_ driver.Stmt, 
 			return nil, err
 		}
 	}
-	c.prepared++
-	s := &stmt{conn: c, text: text, number: c.prepared}
+	s := &stmt{conn: c, text: text}
 	prepare := func(ctx context.Context) (driver.Rows, error) {
 		_, err := wire.Call(ctx, c.link, s.prepare)
 		return wire.NoRows{}, err
@@ -82,10 +85,41 @@ func (s *stmt) prepare(ctx context.Context, base wire.Base) (driver.Stmt, error)
 	return s.base, nil
 }
 
+// QueryAs implements [storage.Prepared]. It prepares for a version that it sees twice running.
+func (s *stmt) QueryAs(ctx context.Context, version uint64, args []driver.NamedValue) (driver.Rows, error) {
+	return s.conn.link.Stream(ctx, func(ctx context.Context, base wire.Base) (_ driver.Rows, err error) {
+		if dials := s.conn.link.Dials(); s.version != version || s.currentDials != dials {
+			if err := s.dropCurrent(); err != nil {
+				return nil, err
+			}
+			s.version, s.currentDials = version, dials
+			return base.QueryContext(ctx, s.text, args)
+		}
+		if s.current == nil {
+			if s.current, err = base.PrepareContext(ctx, s.text); err != nil {
+				s.current = nil
+				return nil, err
+			}
+		}
+		return queryStmt(ctx, s.current, args)
+	}, nil)
+}
+
+func (s *stmt) dropCurrent() error {
+	current := s.current
+	if s.current = nil; current == nil || s.currentDials != s.conn.link.Dials() {
+		return nil
+	}
+	return current.Close()
+}
+
 func (s *stmt) NumInput() int { return s.inputs }
 
 func (s *stmt) Close() error {
-	s.conn.session.Forget(s.number)
+	s.conn.session.Forget(s)
+	if err := s.dropCurrent(); err != nil {
+		return err
+	}
 	if s.base == nil || s.dials != s.conn.link.Dials() {
 		return nil
 	}
@@ -122,6 +156,10 @@ func (s *stmt) queryBase(ctx context.Context, base wire.Base, args []driver.Name
 	if err != nil {
 		return nil, err
 	}
+	return queryStmt(ctx, prepared, args)
+}
+
+func queryStmt(ctx context.Context, prepared driver.Stmt, args []driver.NamedValue) (driver.Rows, error) {
 	if withContext, ok := prepared.(driver.StmtQueryContext); ok {
 		return withContext.QueryContext(ctx, args)
 	}

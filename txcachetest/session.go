@@ -71,6 +71,6 @@ func (s *session) Admit(context.Context, time.Time, bool) (storage.Reason, error
 }
 
 func (s *session) Settings(context.Context, []string) (storage.Digest, error) { return s.state, nil }
-func (s *session) Forget(uint64)                                              {}
+func (s *session) Forget(storage.Prepared)                                    {}
 func (s *session) Touch(bool)                                                 {}
 func (s *session) Known() bool                                                { return true }

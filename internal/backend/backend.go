@@ -29,8 +29,8 @@ type Session interface {
 	// Touch notes that a statement is being passed through, and may change anything.
 	// Only with mayBegin can it leave a transaction open that database/sql does not know of.
 	Touch(mayBegin bool)
-	// Forget notes that the statement with this number in [storage.Query] has been closed.
-	Forget(prepared uint64)
+	// Forget notes that a statement has been closed.
+	Forget(storage.Prepared)
 	// Known reports whether the State from before the last transaction still holds.
 	Known() bool
 	// Prelude returns the statements by which the transaction has changed the session.

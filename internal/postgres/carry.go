@@ -9,6 +9,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
+	"github.com/txcache/txcache/internal/storage"
 	"github.com/txcache/txcache/internal/wire"
 )
 
@@ -34,7 +35,7 @@ type twin struct {
 
 // twins is what carrying has left prepared on a connection.
 type twins struct {
-	byStatement map[uint64]twin
+	byStatement map[storage.Prepared]twin
 	litter      []string // to be deallocated, if they exist
 }
 
@@ -81,9 +82,9 @@ func (t *twins) keep(r *running) {
 	if r.carriedAs != onceName {
 		kept.name = r.carriedAs
 	}
-	if _, known := t.byStatement[id]; id != 0 && (known || kept.name != "" || len(t.byStatement) < maxPrepared) {
+	if _, known := t.byStatement[id]; id != nil && (known || kept.name != "" || len(t.byStatement) < maxPrepared) {
 		if t.byStatement == nil {
-			t.byStatement = map[uint64]twin{}
+			t.byStatement = map[storage.Prepared]twin{}
 		}
 		t.byStatement[id] = kept
 	}
@@ -97,7 +98,7 @@ func (t *twins) abandon(r *running, ran bool) {
 	}
 }
 
-func (t *twins) drop(id uint64) {
+func (t *twins) drop(id storage.Prepared) {
 	if name := t.byStatement[id].name; name != "" {
 		t.litter = append(t.litter, name)
 	}
@@ -105,7 +106,12 @@ func (t *twins) drop(id uint64) {
 }
 
 // Forget implements [backend.Session].
-func (s *Session) Forget(prepared uint64) { s.guards.twins.drop(prepared) }
+func (s *Session) Forget(p storage.Prepared) {
+	s.guards.twins.drop(p)
+	if r := &s.running; r.rows != nil && r.query.Prepared == p {
+		r.forgotten = true
+	}
+}
 
 // sweep deallocates the litter. No transaction may be open.
 func (s *Session) sweep(ctx context.Context) error {

@@ -1,6 +1,7 @@
 package postgres
 
 import (
+	"cmp"
 	"context"
 	"database/sql/driver"
 	"math"
@@ -23,6 +24,8 @@ type running struct {
 	execution *readset.Execution // once its read set has been started on
 	rows      driver.Rows        // if the guard's message has carried it
 	carriedAs string             // and under which name
+	forgotten bool               // its prepared statement has been closed meanwhile
+	parsedFor *analysis          // if it is prepared, and its parse is no older than that
 	hexBytes  bool
 	guarded   bool // for good: its tables are locked
 }
@@ -90,12 +93,20 @@ func (s *Session) Query(ctx context.Context, at *storage.Pin, q *storage.Query) 
 		s.locked, s.unsure, s.taints, s.pristine = nil, true, true, false
 		s.detached = q.Kind == sqltext.EndsTx
 	}
-	rows, err := q.Run(ctx)
+	rows, err := r.run(ctx)
 	r.suspect(err)
 	if err = s.check(err); s.detached || err == nil && q.Kind == sqltext.Savepoint {
 		s.failed = false
 	}
 	return rows, err
+}
+
+func (r *running) run(ctx context.Context) (driver.Rows, error) {
+	if q := r.query; r.role == reader && q.Prepared != nil && !q.Uncached && r.analysis.Reason == (storage.Reason{}) {
+		r.parsedFor = r.analysis
+		return q.Prepared.QueryAs(ctx, r.analysis.serial, q.Args)
+	}
+	return r.query.Run(ctx)
 }
 
 // suspect has a statement guarded early next time if it failed. That may have been
@@ -106,7 +117,10 @@ func (r *running) suspect(err error) {
 	}
 }
 
-var reasonComplex = storage.Reason{Kind: "too complex", Detail: "the text is too long, too deep or not understood"}
+var (
+	reasonComplex    = storage.Reason{Kind: "too complex", Detail: "the text is too long, too deep or not understood"}
+	reasonReanalysed = storage.Reason{Kind: "analysis failed", Detail: "the schema has changed since the statement was prepared"}
+)
 
 // beforeRead begins the transaction and gets the statement's analysis. It guards
 // the statement now if that settles the matter, or if afterwards may be too late.
@@ -174,10 +188,10 @@ func (r *running) refuseUncacheable() error {
 // Finish implements [storage.Session].
 func (s *Session) Finish(ctx context.Context, rowsErr error) (set storage.ReadSet, err error) {
 	r := s.running
-	if r.rows != nil && rowsErr == nil {
+	if r.rows != nil && rowsErr == nil && !r.forgotten {
 		s.guards.twins.keep(&r)
 	} else if r.rows != nil {
-		s.guards.twins.abandon(&r, false)
+		s.guards.twins.abandon(&r, rowsErr == nil)
 	}
 	if s.running = (running{}); s.check(rowsErr) != nil {
 		r.suspect(rowsErr)
@@ -232,7 +246,10 @@ func (s *Session) afterRead(ctx context.Context, r *running) (storage.ReadSet, e
 		s.db.analyses.large(q.Shape).Store(true)
 	}
 	set := storage.ReadSet{Settings: a.Settings, Reason: a.Reason}
-	if q.Uncached {
+	if q.Prepared != nil && r.rows == nil && r.parsedFor != a {
+		set.Reason = cmp.Or(set.Reason, reasonReanalysed)
+	}
+	if q.Uncached || set.Reason != (storage.Reason{}) {
 		return set, nil
 	}
 	if r.execution == nil {

@@ -50,7 +50,6 @@ func (s *Session) shortcut(ctx context.Context, at *storage.Pin, r *running) (bo
 	if a == nil || a.Lock == "" || !m.prepared {
 		return false, nil
 	}
-	var statements []string
 	var p *proof
 	if txn, going := m.transactions, s.begun && at == s.at; !going || !s.holds(a) {
 		if !going {
@@ -59,22 +58,8 @@ func (s *Session) shortcut(ctx context.Context, at *storage.Pin, r *running) (bo
 		if p = m.proofs[a.tables]; !p.covers(a, at, txn) {
 			return false, nil
 		}
-		statements = append(statements, a.Lock, p.execute)
 	}
-	msg := message{showsSnapshot: p != nil}
-	results := len(statements) / 2
-	query, params := r.companion()
-	fetches := m.companions[query] != ""
-	if fetches {
-		statements, results = append(statements, "EXECUTE "+m.companions[query]+"("+strings.Join(params, ",")+")"), results+1
-	}
-	if results > 0 && !m.wantsCompanion(query, params) {
-		if carried := s.carry(r); carried != "" {
-			statements, msg.results = append(statements, carried), results
-		}
-	}
-	msg.script = strings.Join(statements, "; ")
-
+	msg, fetches := s.compose(r, p)
 	answers, ok, err := s.deliver(ctx, at, msg)
 	if !ok {
 		return false, err
@@ -92,6 +77,28 @@ func (s *Session) shortcut(ctx context.Context, at *storage.Pin, r *running) (bo
 	}
 	s.passed(r, a.print, true)
 	return true, nil
+}
+
+// compose returns the message that checks p, if that is not nil, and does as much of
+// r as it can. fetches means that the last of its own results holds the join keys.
+func (s *Session) compose(r *running, p *proof) (m message, fetches bool) {
+	var statements []string
+	results := 0
+	if m.showsSnapshot = p != nil; p != nil {
+		statements, results = append(statements, r.analysis.Lock, p.execute), results+1
+	}
+	query, params := r.companion()
+	if name := s.guards.companions[query]; name != "" {
+		statements, results, fetches = append(statements, "EXECUTE "+name+"("+strings.Join(params, ",")+")"), results+1, true
+	}
+	// Open rows would keep a new companion from being prepared.
+	if results > 0 && !s.guards.wantsCompanion(query, params) {
+		if carried := s.carry(r); carried != "" {
+			statements, m.results = append(statements, carried), results
+		}
+	}
+	m.script = strings.Join(statements, "; ")
+	return m, fetches
 }
 
 // deliver sends m with BEGIN, or else under a savepoint. It reports false if the

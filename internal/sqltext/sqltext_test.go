@@ -163,3 +163,14 @@ func BenchmarkParse(b *testing.B) {
 		Parse("SELECT name, price FROM items WHERE id = $1")
 	}
 }
+
+func TestMayBegin(t *testing.T) {
+	for text, want := range map[string]bool{
+		"SELECT 1": false, " /* begin */ update t SET a = 1; \n": false, "WITH x AS (SELECT) INSERT INTO t TABLE x": false,
+		"BEGIN": true, "-- select\nSTART TRANSACTION": true, "SELECT 1; BEGIN": true, "SELECT 1;;BEGIN;": true, "": true,
+	} {
+		if got := MayBegin(text); got != want {
+			t.Errorf("MayBegin(%q) = %v", text, got)
+		}
+	}
+}

@@ -130,8 +130,8 @@ type Query struct {
 	*sqltext.Statement
 	Digest Digest // of the text
 	Args   []driver.NamedValue
-	// Prepared numbers, on its connection, the prepared statement that is being run, if any.
-	Prepared uint64
+	// Prepared is the prepared statement that is being run, if any.
+	Prepared Prepared
 	// Run sends the statement as the user asked. It may be called again.
 	Run func(context.Context) (driver.Rows, error)
 
@@ -144,6 +144,14 @@ type Query struct {
 
 	// Result is set before Finish to the encoding of all the rows, if there is one.
 	Result []byte
+}
+
+// A Prepared is a statement that the user has prepared. The server keeps what its
+// literals and the types of its parameters were then, whatever settings and schema
+// change later. So a result that is to be shared cannot come from [Query.Run].
+type Prepared interface {
+	// QueryAs runs a parse that was made no earlier than the first call with this version.
+	QueryAs(ctx context.Context, version uint64, args []driver.NamedValue) (driver.Rows, error)
 }
 
 // A ReadSet says what a result depends on, besides [tag.Schema] and the State.
