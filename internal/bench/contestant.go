@@ -15,7 +15,7 @@ import (
 	"github.com/txcache/txcache/internal/redistest"
 )
 
-// roomForTheSite keeps txcache from evicting, as its rivals never do.
+// roomForTheSite holds most of the site. Pgpool-II has as much, and the other rivals no limit.
 const roomForTheSite = "txcache_size=1GB"
 
 // An engine is what stands between the site and its database.

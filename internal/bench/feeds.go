@@ -109,10 +109,10 @@ func (b *bench) openFeed(ctx context.Context, server *pgserver.Server, f *feed) 
 // await returns once an entry outlasts a write, which shows that the feed works.
 func (f *feed) await(ctx context.Context) (err error) {
 	for end := time.Now().Add(30 * time.Second); time.Now().Before(end); time.Sleep(20 * time.Millisecond) {
-		if err := errors.Join(f.catchUp(ctx), f.touch(ctx)); err != nil {
+		if err := errors.Join(f.readFresh(ctx), f.touch(ctx)); err != nil {
 			return err
 		}
-		if err = expect(f.cached, hits, func() error { return f.catchUp(ctx) }); err == nil {
+		if err = expect(f.cached, hits, func() error { return f.readFresh(ctx) }); err == nil {
 			break
 		}
 	}
@@ -124,11 +124,22 @@ func (f *feed) touch(ctx context.Context) error {
 	return failure(f.writer.ExecContext(ctx, updateProduct, 2))
 }
 
-// catchUp makes a Fresh read, and so waits until the cache knows of every write.
+// catchUp waits until the cache knows of every write. A Fresh read alone would give up
+// on a stream that lags.
 func (f *feed) catchUp(ctx context.Context) error {
 	if f.cached == nil {
 		return nil
 	}
+	const lagging = "SELECT EXISTS (SELECT FROM pg_stat_replication WHERE sent_lsn < pg_current_wal_flush_lsn())"
+	for behind := f.key == "wal"; behind; time.Sleep(time.Millisecond) {
+		if err := f.writer.QueryRowContext(ctx, lagging).Scan(&behind); err != nil {
+			return err
+		}
+	}
+	return f.readFresh(ctx)
+}
+
+func (f *feed) readFresh(ctx context.Context) error {
 	return failure(cachedProduct(txcache.Fresh(ctx), f.cached, 1))
 }
 
@@ -252,7 +263,7 @@ func (b *bench) freshReads(ctx context.Context, feeds []*feed) error {
 		var err error
 		timed := func(f *feed) error {
 			request := context.Background()
-			fresh := func() error { return f.catchUp(request) }
+			fresh := func() error { return f.readFresh(request) }
 			times, err = measure.Repeat(b.repeats, func() ([]float64, error) {
 				return measure.Alternate(ctx, b.seconds(0.3), 1,
 					measure.Case{Name: "fresh-idle-" + f.key, Op: fresh},
