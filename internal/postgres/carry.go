@@ -53,8 +53,11 @@ func (s *Session) carriable(r *running) bool {
 
 // carry returns the script that runs r's statement, or "" if lib/pq must.
 func (s *Session) carry(r *running) string {
+	if !s.carriable(r) {
+		return ""
+	}
 	args, ok := argumentList(r.query.Args)
-	if !ok || !s.carriable(r) {
+	if !ok {
 		return ""
 	}
 	t, id := &s.guards.twins, r.query.Prepared
@@ -146,8 +149,8 @@ func (s *Session) discard() error {
 }
 
 // argumentList writes args as untyped literals, which the server reads just as it reads
-// lib/pq's parameters. It takes only numbers, booleans and UUIDs: those need no
-// escaping, and other values should not show wherever a statement's text does.
+// lib/pq's parameters. It takes only numbers, booleans, UUIDs and integer arrays: those
+// need no escaping, and other values should not show wherever a statement's text does.
 func argumentList(args []driver.NamedValue) (string, bool) {
 	if len(args) == 0 {
 		return "", true
