@@ -46,4 +46,4 @@ demo:
 
 # For example: make bench BENCHFLAGS='-only micro'
 bench:
-	scripts/with-servers --pgpool go run ./internal/bench $(BENCHFLAGS)
+	scripts/with-servers --pgpool go run ./bench $(BENCHFLAGS)

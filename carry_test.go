@@ -14,7 +14,7 @@ import (
 	"github.com/lib/pq"
 
 	"github.com/txcache/txcache"
-	"github.com/txcache/txcache/internal/pgtest"
+	"github.com/txcache/txcache/internal/testkit/pgtest"
 )
 
 // A sender runs a query in a transaction, prepared or not.

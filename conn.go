@@ -6,12 +6,13 @@ import (
 	"errors"
 	"time"
 
-	"github.com/txcache/txcache/internal/backend"
-	"github.com/txcache/txcache/internal/bridge"
-	"github.com/txcache/txcache/internal/protocol"
-	"github.com/txcache/txcache/internal/sqltext"
-	"github.com/txcache/txcache/internal/storage"
-	"github.com/txcache/txcache/internal/wire"
+	"github.com/txcache/txcache/internal/cache/protocol"
+	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/driver/backend"
+	"github.com/txcache/txcache/internal/driver/bridge"
+	"github.com/txcache/txcache/internal/encoding/rowset"
+	"github.com/txcache/txcache/internal/encoding/sqltext"
+	"github.com/txcache/txcache/internal/postgres/wire"
 )
 
 // A conn sends each statement to the cache or passes it through. database/sql
@@ -63,7 +64,7 @@ func (c *conn) query(ctx context.Context, r request) (driver.Rows, error) {
 	}
 	if c.tx == nil && o.AllowsStale() && !o.Bypass {
 		rows, err := c.queryAlone(ctx, o, r)
-		if _, refused := errors.AsType[storage.NotCacheable](err); !refused {
+		if _, refused := errors.AsType[upstream.NotCacheable](err); !refused {
 			return rows, err
 		}
 	}
@@ -92,7 +93,7 @@ func (c *conn) execAt(ctx context.Context, txn *protocol.Txn, st *protocol.State
 	if q.Exec = true; st.Kind != sqltext.Setter {
 		q.Uncached, q.Run = true, func(ctx context.Context) (_ driver.Rows, err error) {
 			result, err = wire.Call(ctx, c.link, r.exec)
-			return wire.NoRows{}, err
+			return rowset.NoRows{}, err
 		}
 	}
 	rows, err := txn.Query(ctx, q)
@@ -108,8 +109,8 @@ func (c *conn) execAt(ctx context.Context, txn *protocol.Txn, st *protocol.State
 	return result, nil
 }
 
-func (c *conn) queryFor(st *protocol.Statement, r request) *storage.Query {
-	q := &storage.Query{Statement: st.Statement, Digest: st.Digest, Args: r.args,
+func (c *conn) queryFor(st *protocol.Statement, r request) *upstream.Query {
+	q := &upstream.Query{Statement: st.Statement, Digest: st.Digest, Args: r.args,
 		Run: func(ctx context.Context) (driver.Rows, error) { return c.link.Stream(ctx, r.query, nil) }}
 	if r.stmt != nil {
 		q.Prepared = r.stmt

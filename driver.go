@@ -9,11 +9,11 @@ import (
 	"sync"
 	"time"
 
-	"github.com/txcache/txcache/internal/backend"
-	"github.com/txcache/txcache/internal/bridge"
-	"github.com/txcache/txcache/internal/config"
-	"github.com/txcache/txcache/internal/protocol"
-	"github.com/txcache/txcache/internal/wire"
+	"github.com/txcache/txcache/internal/cache/protocol"
+	"github.com/txcache/txcache/internal/driver/backend"
+	"github.com/txcache/txcache/internal/driver/bridge"
+	"github.com/txcache/txcache/internal/driver/config"
+	"github.com/txcache/txcache/internal/postgres/wire"
 )
 
 func init() { sql.Register("txcache", sqlDriver{}) }

@@ -6,8 +6,8 @@ import (
 	"errors"
 	"time"
 
-	"github.com/txcache/txcache/internal/bridge"
-	"github.com/txcache/txcache/internal/protocol"
+	"github.com/txcache/txcache/internal/cache/protocol"
+	"github.com/txcache/txcache/internal/driver/bridge"
 	"github.com/txcache/txcache/interval"
 )
 

@@ -5,9 +5,9 @@ import (
 	"database/sql"
 	"errors"
 
-	"github.com/txcache/txcache/internal/bridge"
-	"github.com/txcache/txcache/internal/config"
-	"github.com/txcache/txcache/internal/schema"
+	"github.com/txcache/txcache/internal/driver/bridge"
+	"github.com/txcache/txcache/internal/driver/config"
+	"github.com/txcache/txcache/internal/postgres/schema"
 )
 
 // Install makes the database report writes to the named tables, or with none named

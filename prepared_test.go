@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/txcache/txcache"
-	"github.com/txcache/txcache/internal/pgtest"
+	"github.com/txcache/txcache/internal/testkit/pgtest"
 )
 
 // through checks a read by stmt in tx.

@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/txcache/txcache"
-	"github.com/txcache/txcache/internal/pgtest"
+	"github.com/txcache/txcache/internal/testkit/pgtest"
 )
 
 const sale = "SELECT s.id || u.name FROM sales s JOIN users u ON u.id = s.buyer WHERE s.id = $1"

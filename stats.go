@@ -5,7 +5,7 @@ import (
 	"database/sql"
 	"time"
 
-	"github.com/txcache/txcache/internal/bridge"
+	"github.com/txcache/txcache/internal/driver/bridge"
 )
 
 // Statistics says what a cache has done since it was opened, and what it holds.

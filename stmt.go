@@ -6,10 +6,11 @@ import (
 	"database/sql/driver"
 	"errors"
 
-	"github.com/txcache/txcache/internal/protocol"
-	"github.com/txcache/txcache/internal/sqltext"
-	"github.com/txcache/txcache/internal/storage"
-	"github.com/txcache/txcache/internal/wire"
+	"github.com/txcache/txcache/internal/cache/protocol"
+	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/encoding/rowset"
+	"github.com/txcache/txcache/internal/encoding/sqltext"
+	"github.com/txcache/txcache/internal/postgres/wire"
 )
 
 // A stmt is a prepared statement. In a cached transaction, a text that has been
@@ -23,7 +24,7 @@ type stmt struct {
 
 	copying bool // base is a COPY that has not been completed
 
-	// current is a second parse, for misses. See [storage.Prepared].
+	// current is a second parse, for misses. See [upstream.Prepared].
 	current      driver.Stmt
 	currentDials int
 	version      uint64
@@ -43,7 +44,7 @@ func (c *conn) PrepareContext(ctx context.Context, text string) (_ driver.Stmt, 
 	s := &stmt{conn: c, text: text}
 	prepare := func(ctx context.Context) (driver.Rows, error) {
 		_, err := wire.Call(ctx, c.link, s.prepare)
-		return wire.NoRows{}, err
+		return rowset.NoRows{}, err
 	}
 	if c.tx != nil && txn == nil {
 		if _, err := prepare(ctx); err != nil {
@@ -60,7 +61,7 @@ func (c *conn) PrepareContext(ctx context.Context, text string) (_ driver.Stmt, 
 		s.inputs = int(known - 1)
 		return s, nil
 	default:
-		_, err = txn.Query(ctx, &storage.Query{Statement: st.Statement, Run: prepare, Prepare: true})
+		_, err = txn.Query(ctx, &upstream.Query{Statement: st.Statement, Run: prepare, Prepare: true})
 	}
 	if err != nil {
 		return nil, err
@@ -85,7 +86,7 @@ func (s *stmt) prepare(ctx context.Context, base wire.Base) (driver.Stmt, error)
 	return s.base, nil
 }
 
-// QueryAs implements [storage.Prepared]. It prepares for a version that it sees twice running.
+// QueryAs implements [upstream.Prepared]. It prepares for a version that it sees twice running.
 func (s *stmt) QueryAs(ctx context.Context, version uint64, args []driver.NamedValue) (driver.Rows, error) {
 	return s.conn.link.Stream(ctx, func(ctx context.Context, base wire.Base) (_ driver.Rows, err error) {
 		if dials := s.conn.link.Dials(); s.version != version || s.currentDials != dials {

@@ -6,10 +6,10 @@ import (
 	"database/sql/driver"
 	"errors"
 
-	"github.com/txcache/txcache/internal/protocol"
-	"github.com/txcache/txcache/internal/sqltext"
-	"github.com/txcache/txcache/internal/storage"
-	"github.com/txcache/txcache/internal/wire"
+	"github.com/txcache/txcache/internal/cache/protocol"
+	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/encoding/sqltext"
+	"github.com/txcache/txcache/internal/postgres/wire"
 )
 
 // A tx is passed through or cached. One that could be cached sends nothing at
@@ -23,8 +23,8 @@ type tx struct {
 
 	txn      *protocol.Txn // if it is cached
 	admitted bool
-	refusal  storage.Reason // why it has to be passed through after all
-	detached bool           // SQL has ended it, so statements are passed through
+	refusal  upstream.Reason // why it has to be passed through after all
+	detached bool            // SQL has ended it, so statements are passed through
 }
 
 func (c *conn) Begin() (driver.Tx, error) { return c.BeginTx(context.Background(), driver.TxOptions{}) }

@@ -7,8 +7,8 @@ import (
 	"testing"
 
 	"github.com/txcache/txcache"
-	"github.com/txcache/txcache/internal/pgtest"
-	"github.com/txcache/txcache/internal/redistest"
+	"github.com/txcache/txcache/internal/testkit/pgtest"
+	"github.com/txcache/txcache/internal/testkit/redistest"
 	"github.com/txcache/txcache/memo"
 )
 

@@ -19,7 +19,7 @@ package cluster
 
 import (
 	"github.com/txcache/txcache/internal/cluster"
-	"github.com/txcache/txcache/internal/config"
+	"github.com/txcache/txcache/internal/driver/config"
 )
 
 func init() { config.RegisterCluster(cluster.Join) }

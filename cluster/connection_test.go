@@ -16,10 +16,10 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/txcache/txcache"
-	"github.com/txcache/txcache/internal/feedtest"
-	"github.com/txcache/txcache/internal/pgserver"
-	"github.com/txcache/txcache/internal/pgtest"
-	"github.com/txcache/txcache/internal/redistest"
+	"github.com/txcache/txcache/internal/cli/pgserver"
+	"github.com/txcache/txcache/internal/testkit/feedtest"
+	"github.com/txcache/txcache/internal/testkit/pgtest"
+	"github.com/txcache/txcache/internal/testkit/redistest"
 )
 
 func TestBadURLFailsOpenByName(t *testing.T) {

@@ -14,9 +14,9 @@ import (
 	"time"
 
 	"github.com/txcache/txcache"
-	"github.com/txcache/txcache/internal/feedtest"
-	"github.com/txcache/txcache/internal/pgtest"
-	"github.com/txcache/txcache/internal/redistest"
+	"github.com/txcache/txcache/internal/testkit/feedtest"
+	"github.com/txcache/txcache/internal/testkit/pgtest"
+	"github.com/txcache/txcache/internal/testkit/redistest"
 )
 
 // The benchmarks here give the costs in docs/cluster.md.

@@ -15,9 +15,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/txcache/txcache/internal/feedtest"
-	"github.com/txcache/txcache/internal/pgtest"
-	"github.com/txcache/txcache/internal/redistest"
+	"github.com/txcache/txcache/internal/testkit/feedtest"
+	"github.com/txcache/txcache/internal/testkit/pgtest"
+	"github.com/txcache/txcache/internal/testkit/redistest"
 )
 
 var faultRounds = flag.Int("cluster.rounds", 1, "how often TestFaults goes through its faults")

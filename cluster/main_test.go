@@ -16,9 +16,9 @@ import (
 	"github.com/txcache/txcache"
 	_ "github.com/txcache/txcache/cluster"
 	"github.com/txcache/txcache/internal/cluster"
-	"github.com/txcache/txcache/internal/config"
-	"github.com/txcache/txcache/internal/feedtest"
-	"github.com/txcache/txcache/internal/pgtest"
+	"github.com/txcache/txcache/internal/driver/config"
+	"github.com/txcache/txcache/internal/testkit/feedtest"
+	"github.com/txcache/txcache/internal/testkit/pgtest"
 	"github.com/txcache/txcache/memo"
 )
 

@@ -11,9 +11,9 @@ import (
 	"time"
 
 	"github.com/txcache/txcache"
-	"github.com/txcache/txcache/internal/feedtest"
-	"github.com/txcache/txcache/internal/pgtest"
-	"github.com/txcache/txcache/internal/redistest"
+	"github.com/txcache/txcache/internal/testkit/feedtest"
+	"github.com/txcache/txcache/internal/testkit/pgtest"
+	"github.com/txcache/txcache/internal/testkit/redistest"
 )
 
 // background calls step every so often, until the test ends.

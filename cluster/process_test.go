@@ -18,7 +18,7 @@ import (
 	"github.com/lib/pq"
 
 	"github.com/txcache/txcache"
-	"github.com/txcache/txcache/internal/pgtest"
+	"github.com/txcache/txcache/internal/testkit/pgtest"
 	"github.com/txcache/txcache/memo"
 )
 

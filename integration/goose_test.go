@@ -10,8 +10,8 @@ import (
 	"github.com/pressly/goose/v3"
 
 	"github.com/txcache/txcache"
-	"github.com/txcache/txcache/internal/pgtest"
-	"github.com/txcache/txcache/internal/wire"
+	"github.com/txcache/txcache/internal/postgres/wire"
+	"github.com/txcache/txcache/internal/testkit/pgtest"
 	"github.com/txcache/txcache/memo"
 )
 

@@ -13,7 +13,7 @@ import (
 	"github.com/lib/pq"
 
 	"github.com/txcache/txcache"
-	"github.com/txcache/txcache/internal/pgtest"
+	"github.com/txcache/txcache/internal/testkit/pgtest"
 )
 
 // openOnly hides OpenConnector, as wrappers older than connectors do.

@@ -6,9 +6,9 @@ import (
 	"errors"
 	"sync"
 
-	"github.com/txcache/txcache/internal/bridge"
-	"github.com/txcache/txcache/internal/protocol"
-	"github.com/txcache/txcache/internal/storage"
+	"github.com/txcache/txcache/internal/cache/protocol"
+	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/driver/bridge"
 )
 
 // maxAttempts bounds the transactions of one call that has none of its own.
@@ -17,8 +17,8 @@ const maxAttempts = 3
 var (
 	readOnly = &sql.TxOptions{ReadOnly: true}
 
-	reasonArgument = storage.Reason{Kind: "argument type"}
-	reasonResult   = storage.Reason{Kind: "result type"}
+	reasonArgument = upstream.Reason{Kind: "argument type"}
+	reasonResult   = upstream.Reason{Kind: "result type"}
 )
 
 // A beginner is a handle that can begin a transaction.

@@ -7,7 +7,7 @@ import (
 	"log"
 
 	"github.com/txcache/txcache"
-	"github.com/txcache/txcache/internal/pgtest"
+	"github.com/txcache/txcache/internal/testkit/pgtest"
 	"github.com/txcache/txcache/memo"
 )
 

@@ -5,7 +5,7 @@ import (
 	"database/sql"
 	"reflect"
 
-	"github.com/txcache/txcache/internal/protocol"
+	"github.com/txcache/txcache/internal/cache/protocol"
 )
 
 // A handle is the Querier of a call that is to be cached. It catches the errors that

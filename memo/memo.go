@@ -29,10 +29,10 @@ import (
 	"runtime"
 	"sync"
 
-	"github.com/txcache/txcache/internal/bridge"
-	"github.com/txcache/txcache/internal/codec"
-	"github.com/txcache/txcache/internal/protocol"
-	"github.com/txcache/txcache/internal/storage"
+	"github.com/txcache/txcache/internal/cache/protocol"
+	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/driver/bridge"
+	"github.com/txcache/txcache/internal/encoding/codec"
 )
 
 // A Querier is a *sql.DB, a *sql.Conn or a *sql.Tx, or the handle that a memoised
@@ -97,7 +97,7 @@ func Cacheable[A, R any](name string, fn func(context.Context, Querier, A) (R, e
 	} else {
 		identity = unique(identity + runtime.FuncForPC(reflect.ValueOf(fn).Pointer()).Name())
 	}
-	f.id = protocol.NewFunc(name, storage.Sum([]byte(identity)), o.versioned)
+	f.id = protocol.NewFunc(name, upstream.Sum([]byte(identity)), o.versioned)
 	return f.call
 }
 
@@ -106,7 +106,7 @@ var identities sync.Map
 // unique returns identity the first time. After that it is another closure of the
 // same code, which nothing else can be known to match.
 func unique(identity string) string {
-	if _, taken := identities.LoadOrStore(storage.Sum([]byte(identity)), true); taken {
+	if _, taken := identities.LoadOrStore(upstream.Sum([]byte(identity)), true); taken {
 		return identity + rand.Text()
 	}
 	return identity

@@ -5,8 +5,8 @@ import (
 	"database/sql"
 	"database/sql/driver"
 
-	"github.com/txcache/txcache/internal/backend"
-	"github.com/txcache/txcache/internal/wire"
+	"github.com/txcache/txcache/internal/driver/backend"
+	"github.com/txcache/txcache/internal/postgres/wire"
 )
 
 // A mockConn is a sqlmock, which is also all of its own connections.

@@ -10,9 +10,10 @@ import (
 
 	"github.com/lib/pq"
 
-	"github.com/txcache/txcache/internal/sqltext"
-	"github.com/txcache/txcache/internal/storage"
-	"github.com/txcache/txcache/internal/wire"
+	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/encoding/rowset"
+	"github.com/txcache/txcache/internal/encoding/sqltext"
+	"github.com/txcache/txcache/internal/postgres/wire"
 )
 
 // A session runs the cached transactions of one connection. It sends the mock
@@ -20,45 +21,45 @@ import (
 type session struct {
 	timeline *timeline
 	link     *wire.Link
-	state    storage.Digest  // of the transaction's statements that may have changed a setting
-	read     storage.ReadSet // of the statement between Query and Finish
+	state    upstream.Digest  // of the transaction's statements that may have changed a setting
+	read     upstream.ReadSet // of the statement between Query and Finish
 }
 
-func (s *session) State(context.Context, time.Time) (storage.State, error) {
-	return storage.State{Digest: s.state}, nil
+func (s *session) State(context.Context, time.Time) (upstream.State, error) {
+	return upstream.State{Digest: s.state}, nil
 }
 
-func (s *session) Query(ctx context.Context, _ *storage.Pin, q *storage.Query) (driver.Rows, error) {
-	if s.read = (storage.ReadSet{}); q.Prepare {
+func (s *session) Query(ctx context.Context, _ *upstream.Pin, q *upstream.Query) (driver.Rows, error) {
+	if s.read = (upstream.ReadSet{}); q.Prepare {
 		return q.Run(ctx)
 	}
 	names, reason := readsOf(q.Statement)
-	if q.OnlyCacheable && reason != (storage.Reason{}) {
-		return nil, storage.NotCacheable{Reason: reason}
+	if q.OnlyCacheable && reason != (upstream.Reason{}) {
+		return nil, upstream.NotCacheable{Reason: reason}
 	}
 	if slices.ContainsFunc(writesOf(q.Text), func(table string) bool { return table != everything }) {
 		return nil, &pq.Error{Severity: "ERROR", Code: "25006", Message: "cannot write in a read-only transaction"}
 	}
 	if q.Kind != sqltext.Select || slices.Contains(names, "set_config") {
-		s.state = storage.Sum(fmt.Appendf(nil, "%x %q %#v", s.state, q.Text, q.Args))
+		s.state = upstream.Sum(fmt.Appendf(nil, "%x %q %#v", s.state, q.Text, q.Args))
 	}
-	s.read = storage.ReadSet{Tags: s.timeline.readSet(names), Reason: reason, NoData: q.Kind == sqltext.Setter}
+	s.read = upstream.ReadSet{Tags: s.timeline.readSet(names), Reason: reason, NoData: q.Kind == sqltext.Setter}
 	if q.Kind == sqltext.Setter && q.Exec { // Run would send it as a query
 		_, err := s.link.Exec(ctx, wire.Statement{Text: q.Text, Args: q.Args})
-		return wire.NoRows{}, err
+		return rowset.NoRows{}, err
 	}
 	return q.Run(ctx)
 }
 
-func (s *session) Finish(context.Context, error) (storage.ReadSet, error) { return s.read, nil }
+func (s *session) Finish(context.Context, error) (upstream.ReadSet, error) { return s.read, nil }
 
 func (s *session) End(bool) error {
-	s.state = storage.Digest{}
+	s.state = upstream.Digest{}
 	return nil
 }
 
 // Replay is never called: a setter is not cached, so the test expects it every time.
-func (s *session) Replay(*storage.Query, []byte) error { return errors.ErrUnsupported }
+func (s *session) Replay(*upstream.Query, []byte) error { return errors.ErrUnsupported }
 
 // Prelude is empty, since the mock has had those statements already.
 func (s *session) Prelude() []wire.Statement { return nil }
@@ -66,11 +67,11 @@ func (s *session) Prelude() []wire.Statement { return nil }
 // A setting that outlasts its transaction counts as a write to everything. So all
 // transactions begin in one state, and there is nothing to learn of a connection.
 
-func (s *session) Admit(context.Context, time.Time, bool) (storage.Reason, error) {
-	return storage.Reason{}, nil
+func (s *session) Admit(context.Context, time.Time, bool) (upstream.Reason, error) {
+	return upstream.Reason{}, nil
 }
 
-func (s *session) Settings(context.Context, []string) (storage.Digest, error) { return s.state, nil }
-func (s *session) Forget(storage.Prepared)                                    {}
-func (s *session) Touch(bool)                                                 {}
-func (s *session) Known() bool                                                { return true }
+func (s *session) Settings(context.Context, []string) (upstream.Digest, error) { return s.state, nil }
+func (s *session) Forget(upstream.Prepared)                                    {}
+func (s *session) Touch(bool)                                                  {}
+func (s *session) Known() bool                                                 { return true }

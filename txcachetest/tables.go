@@ -4,8 +4,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/txcache/txcache/internal/sqltext"
-	"github.com/txcache/txcache/internal/storage"
+	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/encoding/sqltext"
 )
 
 // nameOf ignores case even in quotes, as taking two tables for one only evicts more.
@@ -30,7 +30,7 @@ func parseName(text string) string {
 
 // readsOf returns every name in a statement, as any may be a table, and why it cannot
 // be cached, if that is plain from the text. The reasons are those a server would give.
-func readsOf(st *sqltext.Statement) (names []string, reason storage.Reason) {
+func readsOf(st *sqltext.Statement) (names []string, reason upstream.Reason) {
 	ts, ok := sqltext.Scan(st.Text)
 	switch {
 	case st.Kind != sqltext.Select:

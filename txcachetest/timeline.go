@@ -5,8 +5,8 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/txcache/txcache/internal/storage"
-	"github.com/txcache/txcache/internal/tag"
+	"github.com/txcache/txcache/internal/cache/tag"
+	"github.com/txcache/txcache/internal/cache/upstream"
 	"github.com/txcache/txcache/interval"
 )
 
@@ -19,7 +19,7 @@ type timeline struct {
 
 	mu    sync.Mutex
 	now   interval.Timestamp
-	steps []storage.Step // since the last pin
+	steps []upstream.Step // since the last pin
 	oids  map[string]uint32
 	views map[string][]string
 }
@@ -28,13 +28,13 @@ func newTimeline() *timeline {
 	return &timeline{now: 1, oids: map[string]uint32{}, views: map[string][]string{}}
 }
 
-// Pin implements [storage.Storage].
-func (t *timeline) Pin(context.Context, storage.Request) (storage.Pinned, error) {
+// Pin implements [upstream.Storage].
+func (t *timeline) Pin(context.Context, upstream.Request) (upstream.Pinned, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	steps := t.steps
 	t.steps = nil
-	return storage.Pinned{Position: storage.Position{Epoch: 1, TS: t.now}, Steps: steps, Snapshot: snapshot{}}, nil
+	return upstream.Pinned{Position: upstream.Position{Epoch: 1, TS: t.now}, Steps: steps, Snapshot: snapshot{}}, nil
 }
 
 // A snapshot has nothing to keep, as the test supplies the rows.
@@ -62,7 +62,7 @@ func (t *timeline) define(view string, tables []string) {
 }
 
 func (t *timeline) advanceLocked(changes []tag.Tag) {
-	t.steps = append(t.steps, storage.Step{From: t.now, To: t.now + 1, Changes: changes})
+	t.steps = append(t.steps, upstream.Step{From: t.now, To: t.now + 1, Changes: changes})
 	t.now++
 	t.announce()
 }

@@ -36,7 +36,7 @@ import (
 	"github.com/DATA-DOG/go-sqlmock"
 
 	"github.com/txcache/txcache"
-	"github.com/txcache/txcache/internal/bridge"
+	"github.com/txcache/txcache/internal/driver/bridge"
 )
 
 // A Mock is a sqlmock with a timeline of writes. Write and View are safe for

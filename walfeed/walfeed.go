@@ -16,8 +16,8 @@
 package walfeed
 
 import (
-	"github.com/txcache/txcache/internal/config"
-	"github.com/txcache/txcache/internal/walfeed"
+	"github.com/txcache/txcache/internal/driver/config"
+	"github.com/txcache/txcache/internal/postgres/walfeed"
 )
 
 func init() {

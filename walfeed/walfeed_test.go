@@ -18,7 +18,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/txcache/txcache"
-	"github.com/txcache/txcache/internal/pgtest"
+	"github.com/txcache/txcache/internal/testkit/pgtest"
 	_ "github.com/txcache/txcache/walfeed"
 )
 

@@ -15,8 +15,8 @@ import (
 	"github.com/lib/pq"
 
 	_ "github.com/txcache/txcache" // the driver
-	"github.com/txcache/txcache/internal/schema"
-	"github.com/txcache/txcache/internal/wire"
+	"github.com/txcache/txcache/internal/postgres/schema"
+	"github.com/txcache/txcache/internal/postgres/wire"
 	_ "github.com/txcache/txcache/walfeed" // txcache_feed=wal
 )
 

@@ -11,8 +11,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/txcache/txcache/internal/demo"
-	"github.com/txcache/txcache/internal/pgserver"
+	"github.com/txcache/txcache/internal/cli/demo"
+	"github.com/txcache/txcache/internal/cli/pgserver"
 )
 
 var demoCommand = command{

@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/txcache/txcache/internal/schema"
-	"github.com/txcache/txcache/internal/walfeed"
+	"github.com/txcache/txcache/internal/postgres/schema"
+	"github.com/txcache/txcache/internal/postgres/walfeed"
 )
 
 // healthFormat changes when a reader of status -json could misread it.

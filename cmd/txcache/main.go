@@ -16,7 +16,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/txcache/txcache/internal/demo"
+	"github.com/txcache/txcache/internal/cli/demo"
 )
 
 // commands are listed by help in this order.

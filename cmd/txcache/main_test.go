@@ -9,8 +9,8 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/txcache/txcache/internal/pgserver"
-	"github.com/txcache/txcache/internal/pgtest"
+	"github.com/txcache/txcache/internal/cli/pgserver"
+	"github.com/txcache/txcache/internal/testkit/pgtest"
 )
 
 func TestMain(m *testing.M) { os.Exit(pgtest.Main(m)) }

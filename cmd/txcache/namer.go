@@ -12,8 +12,8 @@ import (
 
 	"github.com/lib/pq"
 
-	"github.com/txcache/txcache/internal/schema"
-	"github.com/txcache/txcache/internal/tag"
+	"github.com/txcache/txcache/internal/cache/tag"
+	"github.com/txcache/txcache/internal/postgres/schema"
 )
 
 // A key's hash cannot be reversed, so a namer tries likely values. A wrong match

@@ -14,7 +14,7 @@ import (
 
 	_ "github.com/txcache/txcache/cluster" // txcache_redis
 	"github.com/txcache/txcache/internal/cluster"
-	"github.com/txcache/txcache/internal/config"
+	"github.com/txcache/txcache/internal/driver/config"
 )
 
 // go-redis would print to standard error, in a format of its own, the failures that

@@ -7,8 +7,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/txcache/txcache/internal/pgtest"
-	"github.com/txcache/txcache/internal/redistest"
+	"github.com/txcache/txcache/internal/testkit/pgtest"
+	"github.com/txcache/txcache/internal/testkit/redistest"
 )
 
 // A daemon is a running pincushion command.

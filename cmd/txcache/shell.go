@@ -8,7 +8,7 @@ import (
 	"os/signal"
 	"strings"
 
-	"github.com/txcache/txcache/internal/shell"
+	"github.com/txcache/txcache/internal/cli/shell"
 )
 
 var shellCommand = command{

@@ -11,7 +11,7 @@ import (
 	"text/tabwriter"
 	"time"
 
-	"github.com/txcache/txcache/internal/schema"
+	"github.com/txcache/txcache/internal/postgres/schema"
 )
 
 var statusCommand = command{

@@ -6,7 +6,7 @@ import (
 	"fmt"
 
 	"github.com/txcache/txcache"
-	"github.com/txcache/txcache/internal/schema"
+	"github.com/txcache/txcache/internal/postgres/schema"
 )
 
 var uninstallCommand = command{

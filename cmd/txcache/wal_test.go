@@ -6,7 +6,7 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
-	"github.com/txcache/txcache/internal/pgtest"
+	"github.com/txcache/txcache/internal/testkit/pgtest"
 )
 
 // This is not parallel, since a new slot waits for all the server's transactions.

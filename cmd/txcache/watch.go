@@ -10,10 +10,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/txcache/txcache/internal/inspect"
-	"github.com/txcache/txcache/internal/schema"
-	"github.com/txcache/txcache/internal/tag"
-	"github.com/txcache/txcache/internal/walfeed"
+	"github.com/txcache/txcache/internal/cache/tag"
+	"github.com/txcache/txcache/internal/cli/inspect"
+	"github.com/txcache/txcache/internal/postgres/schema"
+	"github.com/txcache/txcache/internal/postgres/walfeed"
 	"github.com/txcache/txcache/interval"
 )
 

@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/txcache/txcache/internal/pgtest"
+	"github.com/txcache/txcache/internal/testkit/pgtest"
 )
 
 func TestWatch(t *testing.T) {

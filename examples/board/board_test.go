@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/txcache/txcache"
-	"github.com/txcache/txcache/internal/pgtest"
+	"github.com/txcache/txcache/internal/testkit/pgtest"
 )
 
 func TestMain(m *testing.M) { os.Exit(pgtest.Main(m)) }

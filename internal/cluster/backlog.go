@@ -4,8 +4,8 @@ import (
 	"slices"
 	"sort"
 
-	"github.com/txcache/txcache/internal/storage"
-	"github.com/txcache/txcache/internal/tag"
+	"github.com/txcache/txcache/internal/cache/tag"
+	"github.com/txcache/txcache/internal/cache/upstream"
 	"github.com/txcache/txcache/interval"
 )
 
@@ -20,19 +20,19 @@ const (
 // A backlog is the daemon's history of one epoch, from which nodes catch up. Any
 // earlier copy of it is as true, so a daemon can go on from one that it finds in Redis.
 type backlog struct {
-	Position storage.Position // of the last pin
+	Position upstream.Position // of the last pin
 	Began    interval.Timestamp
-	Steps    []storage.Step // with no gaps, up to Position
-	Weight   int            // of Steps
+	Steps    []upstream.Step // with no gaps, up to Position
+	Weight   int             // of Steps
 	Config   int64
 	Reloaded bool // Steps have yet to show that Config changed
 }
 
-func weight(s storage.Step) int { return 1 + len(s.Changes) }
+func weight(s upstream.Step) int { return 1 + len(s.Changes) }
 
 // advance takes in a pin of the same epoch, or the first. It forgets all that came
 // before a change to everything: a gap says the same.
-func (b *backlog) advance(p *storage.Pinned) {
+func (b *backlog) advance(p *upstream.Pinned) {
 	if b.Position.Epoch != p.Epoch || p.TS < b.Position.TS {
 		*b = backlog{Position: p.Position, Began: p.TS, Config: p.Config}
 		return
@@ -58,7 +58,7 @@ func (b *backlog) advance(p *storage.Pinned) {
 	}
 }
 
-func (b *backlog) add(s storage.Step) {
+func (b *backlog) add(s upstream.Step) {
 	if last := len(b.Steps) - 1; last >= 0 && len(s.Changes)+len(b.Steps[last].Changes) == 0 {
 		b.Steps[last].To = s.To
 		return
@@ -73,7 +73,7 @@ func (b *backlog) shrink() {
 	rest, before := b.Steps, b.Weight
 	b.Steps, b.Weight = nil, 0
 	for len(b.Steps) < mergedSteps && len(rest) > 0 {
-		merged := storage.Step{From: rest[0].From}
+		merged := upstream.Step{From: rest[0].From}
 		for taken := 0; taken < share && len(rest) > 0; rest = rest[1:] {
 			merged.To, merged.Changes = rest[0].To, append(merged.Changes, rest[0].Changes...)
 			taken += weight(rest[0])
@@ -91,6 +91,6 @@ func (b *backlog) shrink() {
 }
 
 // since returns the steps that end after ts.
-func (b *backlog) since(ts interval.Timestamp) []storage.Step {
+func (b *backlog) since(ts interval.Timestamp) []upstream.Step {
 	return b.Steps[sort.Search(len(b.Steps), func(i int) bool { return b.Steps[i].To > ts }):]
 }

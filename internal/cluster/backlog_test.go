@@ -7,16 +7,16 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
-	"github.com/txcache/txcache/internal/storage"
-	"github.com/txcache/txcache/internal/tag"
+	"github.com/txcache/txcache/internal/cache/tag"
+	"github.com/txcache/txcache/internal/cache/upstream"
 	"github.com/txcache/txcache/interval"
 )
 
-func pinAfter(b *backlog, changes ...tag.Tag) *storage.Pinned {
+func pinAfter(b *backlog, changes ...tag.Tag) *upstream.Pinned {
 	from := b.Position.TS
-	return &storage.Pinned{
-		Position: storage.Position{Epoch: 1, TS: from + 1},
-		Steps:    []storage.Step{{From: from, To: from + 1, Changes: changes}},
+	return &upstream.Pinned{
+		Position: upstream.Position{Epoch: 1, TS: from + 1},
+		Steps:    []upstream.Step{{From: from, To: from + 1, Changes: changes}},
 	}
 }
 
@@ -28,14 +28,14 @@ func TestFullBacklogLosesNoChange(t *testing.T) {
 		random := rand.New(rand.NewPCG(1, uint64(c.tables)))
 		var b backlog
 		b.advance(pinAfter(&b))
-		var truth []storage.Step
+		var truth []upstream.Step
 		for range 3000 {
 			changes := make([]tag.Tag, random.IntN(3)*random.IntN(100))
 			for i := range changes {
 				changes[i] = tag.Tag{Table: 1 + random.Uint32N(c.tables), Key: random.Uint32(), Columns: tag.Column(random.IntN(5))}
 			}
 			p := pinAfter(&b, tag.Compact(changes, len(changes))...)
-			truth = append(truth, storage.Step{To: p.TS, Changes: slices.Clone(p.Steps[0].Changes)})
+			truth = append(truth, upstream.Step{To: p.TS, Changes: slices.Clone(p.Steps[0].Changes)})
 			b.advance(p)
 		}
 
@@ -61,11 +61,11 @@ func TestFullBacklogLosesNoChange(t *testing.T) {
 }
 
 func TestBacklogForgetsWhatEverythingChangedSince(t *testing.T) {
-	for name, spoil := range map[string]func(*storage.Pinned){
-		"schema change": func(p *storage.Pinned) { p.Steps[0].Changes = []tag.Tag{tag.Schema} },
-		"gap":           func(p *storage.Pinned) { p.Steps = nil },
-		"reload":        func(p *storage.Pinned) { p.Config++ },
-		"epoch":         func(p *storage.Pinned) { p.Epoch++ },
+	for name, spoil := range map[string]func(*upstream.Pinned){
+		"schema change": func(p *upstream.Pinned) { p.Steps[0].Changes = []tag.Tag{tag.Schema} },
+		"gap":           func(p *upstream.Pinned) { p.Steps = nil },
+		"reload":        func(p *upstream.Pinned) { p.Config++ },
+		"epoch":         func(p *upstream.Pinned) { p.Epoch++ },
 	} {
 		var b backlog
 		b.advance(pinAfter(&b))

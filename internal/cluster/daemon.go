@@ -12,7 +12,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/txcache/txcache/internal/config"
+	"github.com/txcache/txcache/internal/driver/config"
 )
 
 const (

@@ -12,7 +12,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/txcache/txcache/internal/codec"
+	"github.com/txcache/txcache/internal/encoding/codec"
 )
 
 const (

@@ -4,8 +4,8 @@ import (
 	"encoding/hex"
 	"testing"
 
-	"github.com/txcache/txcache/internal/storage"
-	"github.com/txcache/txcache/internal/tag"
+	"github.com/txcache/txcache/internal/cache/tag"
+	"github.com/txcache/txcache/internal/cache/upstream"
 )
 
 // Processes of different releases meet in one Redis, so a change here needs a new format.
@@ -18,7 +18,7 @@ func TestFormatOfAnEntry(t *testing.T) {
 }
 
 func FuzzLetter(f *testing.F) {
-	steps := []storage.Step{{From: 1, To: 2, Changes: []tag.Tag{tag.Table(7)}}}
+	steps := []upstream.Step{{From: 1, To: 2, Changes: []tag.Tag{tag.Table(7)}}}
 	f.Add(letters.encode("", &letter{Reply: &reply{Gone: []uint64{1}, Grant: &grant{Steps: steps}}})[sealBytes:], uint(3))
 	f.Add([]byte{0xff}, uint(80))
 	f.Fuzz(func(t *testing.T, body []byte, bit uint) {

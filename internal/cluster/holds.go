@@ -6,8 +6,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/txcache/txcache/internal/cache/upstream"
 	"github.com/txcache/txcache/internal/postgres"
-	"github.com/txcache/txcache/internal/storage"
 )
 
 // lease is how long the daemon keeps the pins of a node that it does not hear from.
@@ -16,14 +16,14 @@ const lease = 5 * time.Second
 // A hold is a pin of the daemon's or of the node's own.
 type hold struct {
 	export   postgres.Export
-	own      storage.Snapshot // nil for the daemon's,
-	id       uint64           // which have these
+	own      upstream.Snapshot // nil for the daemon's,
+	id       uint64            // which have these
 	landmark bool
 	gone     bool
 	users    int // snapshots
 }
 
-func ownHold(s storage.Snapshot) *hold {
+func ownHold(s upstream.Snapshot) *hold {
 	return &hold{export: s.(postgres.Exporter).Export(), own: s}
 }
 
@@ -42,14 +42,14 @@ type holds struct {
 // data.
 type snapshot struct {
 	holds    *holds
-	position storage.Position
+	position upstream.Position
 	hold     *hold
 }
 
 // add returns a snapshot for h. The pincushion prefers an old snapshot to a new one at
 // the same position, so the old ones move to h. Otherwise on a quiet database a node
 // would never let go of its own pin, or of one that went with its daemon.
-func (hs *holds) add(at storage.Position, h *hold) *snapshot {
+func (hs *holds) add(at upstream.Position, h *hold) *snapshot {
 	hs.mu.Lock()
 	defer hs.mu.Unlock()
 	for _, s := range hs.snapshots {
@@ -147,7 +147,7 @@ func (s *snapshot) Keep(ctx context.Context) error {
 	if own != nil {
 		return own.Keep(ctx)
 	} else if gone {
-		return storage.ErrPinGone
+		return upstream.ErrPinGone
 	}
 	return nil
 }

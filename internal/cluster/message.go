@@ -3,9 +3,9 @@ package cluster
 import (
 	"time"
 
-	"github.com/txcache/txcache/internal/codec"
+	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/encoding/codec"
 	"github.com/txcache/txcache/internal/postgres"
-	"github.com/txcache/txcache/internal/storage"
 	"github.com/txcache/txcache/interval"
 )
 
@@ -38,11 +38,11 @@ type reply struct {
 // A grant is a pin.
 type grant struct {
 	ID       uint64
-	Position storage.Position
+	Position upstream.Position
 	Export   postgres.Export
 	Config   int64
 	Catalog  uint64
-	Steps    []storage.Step
+	Steps    []upstream.Step
 	Began    interval.Timestamp // the daemon never knew of earlier changes
 	Landmark bool               // nodes may keep it as an anchor
 	Again    time.Duration      // when to ask in order to get the next landmark

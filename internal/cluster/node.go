@@ -7,15 +7,15 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/txcache/txcache/internal/config"
-	"github.com/txcache/txcache/internal/protocol"
-	"github.com/txcache/txcache/internal/storage"
+	"github.com/txcache/txcache/internal/cache/protocol"
+	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/driver/config"
 	"github.com/txcache/txcache/pincushion"
 )
 
 // A source is a Storage that can tell which epoch its server is in.
 type source interface {
-	storage.Storage
+	upstream.Storage
 	Epoch(ctx context.Context) (uint64, error)
 }
 
@@ -39,7 +39,7 @@ type node struct {
 }
 
 // Join is a [config.Cluster].
-func Join(d config.Database, local storage.Storage) (storage.Storage, protocol.Shared, error) {
+func Join(d config.Database, local upstream.Storage) (upstream.Storage, protocol.Shared, error) {
 	a, err := parseAddress(d.Redis)
 	if err != nil {
 		return nil, nil, err
@@ -57,7 +57,7 @@ func Join(d config.Database, local storage.Storage) (storage.Storage, protocol.S
 	return n, n, nil
 }
 
-// Close implements [storage.Storage].
+// Close implements [upstream.Storage].
 func (n *node) Close() {
 	n.flush()
 	n.open.Lock()

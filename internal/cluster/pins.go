@@ -5,40 +5,40 @@ import (
 	"errors"
 	"time"
 
-	"github.com/txcache/txcache/internal/config"
-	"github.com/txcache/txcache/internal/storage"
+	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/driver/config"
 )
 
 // identifyEvery bounds how long a node with no cause for doubt can follow a daemon
 // that is still connected to a former primary.
 const identifyEvery = time.Minute
 
-// Pin implements [storage.Storage].
-func (n *node) Pin(ctx context.Context, r storage.Request) (p storage.Pinned, err error) {
+// Pin implements [upstream.Storage].
+func (n *node) Pin(ctx context.Context, r upstream.Request) (p upstream.Pinned, err error) {
 	m := n.current.Load()
 	if m == nil || r.Doubted || time.Since(n.identified) > identifyEvery {
 		n.identified = time.Time{}
 		if m, err = n.identify(ctx); err != nil {
-			return storage.Pinned{}, err
+			return upstream.Pinned{}, err
 		}
 		n.identified = time.Now()
 	}
 	g, err := m.ask(ctx, r)
 	defer n.holds.expect(0)
 	if ctx.Err() != nil {
-		return storage.Pinned{}, ctx.Err()
+		return upstream.Pinned{}, ctx.Err()
 	}
 	if _, full := errors.AsType[refusal](err); !full { // the daemon logs those
 		n.daemonMode.report(err)
 	}
 	if err == nil && n.follows(g, r.Since) {
-		p = storage.Pinned{Position: g.Position, Steps: g.Steps, Config: g.Config, Catalog: g.Catalog, Again: g.Again}
+		p = upstream.Pinned{Position: g.Position, Steps: g.Steps, Config: g.Config, Catalog: g.Catalog, Again: g.Again}
 		p.Snapshot = n.holds.add(g.Position, &hold{id: g.ID, export: g.Export, landmark: g.Landmark})
 		return p, nil
 	}
 
 	if p, err = n.local.Pin(ctx, r); err != nil {
-		return storage.Pinned{}, err
+		return upstream.Pinned{}, err
 	}
 	n.enter(p.Epoch)
 	n.identified = time.Now()
@@ -47,7 +47,7 @@ func (n *node) Pin(ctx context.Context, r storage.Request) (p storage.Pinned, er
 }
 
 // follows reports whether g is a better way on from since than the node's own pin.
-func (n *node) follows(g *grant, since storage.Position) bool {
+func (n *node) follows(g *grant, since upstream.Position) bool {
 	if g.Position.Epoch != since.Epoch {
 		return true
 	}
@@ -62,7 +62,7 @@ func (r refusal) Error() string { return string(r) }
 
 // ask gets a pin from the daemon. If that is not prompt, later calls fail at once
 // until it has shown in the background that it is.
-func (m *membership) ask(ctx context.Context, r storage.Request) (*grant, error) {
+func (m *membership) ask(ctx context.Context, r upstream.Request) (*grant, error) {
 	if err := m.whyAbsent(); err != nil {
 		return nil, err
 	}
@@ -92,7 +92,7 @@ func (m *membership) ask(ctx context.Context, r storage.Request) (*grant, error)
 
 // await waits for the daemon's periodic pin, or once a transaction is waiting, for one
 // taken at once.
-func (m *membership) await(ctx context.Context, l *link, r storage.Request, patience *time.Timer) (*grant, error) {
+func (m *membership) await(ctx context.Context, l *link, r upstream.Request, patience *time.Timer) (*grant, error) {
 	want, first := m.begin(r)
 	hurry := r.Hurry
 	for {
@@ -129,7 +129,7 @@ func (m *membership) await(ctx context.Context, l *link, r storage.Request, pati
 }
 
 // begin returns a new request, and the least Seq of a status that can carry it.
-func (m *membership) begin(r storage.Request) (request, uint64) {
+func (m *membership) begin(r upstream.Request) (request, uint64) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for len(m.replies) > 0 {

@@ -6,11 +6,11 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/txcache/txcache/internal/config"
-	"github.com/txcache/txcache/internal/pgtest"
+	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/driver/config"
 	"github.com/txcache/txcache/internal/postgres"
-	"github.com/txcache/txcache/internal/redistest"
-	"github.com/txcache/txcache/internal/storage"
+	"github.com/txcache/txcache/internal/testkit/pgtest"
+	"github.com/txcache/txcache/internal/testkit/redistest"
 )
 
 // ownSource is a database whose pins are all named "own".
@@ -21,8 +21,8 @@ func (ownSource) Keep(context.Context) error            { return nil }
 func (ownSource) Export() postgres.Export               { return postgres.Export{ID: "own"} }
 func (ownSource) Release()                              {}
 func (ownSource) Close()                                {}
-func (s ownSource) Pin(context.Context, storage.Request) (storage.Pinned, error) {
-	return storage.Pinned{Position: storage.Position{Epoch: 1, TS: 100}, Snapshot: s}, nil
+func (s ownSource) Pin(context.Context, upstream.Request) (upstream.Pinned, error) {
+	return upstream.Pinned{Position: upstream.Position{Epoch: 1, TS: 100}, Snapshot: s}, nil
 }
 
 func TestNodeTakesOnlyTheAnswerToItsRequest(t *testing.T) {
@@ -48,7 +48,7 @@ func TestNodeTakesOnlyTheAnswerToItsRequest(t *testing.T) {
 		r, addressee := &reply{Seq: s.Seq, Number: s.Want.Number}, s.Node
 		if r.Number != 0 {
 			requests.Add(1)
-			r.Grant = &grant{ID: 1, Position: storage.Position{Epoch: 1, TS: 50}, Export: postgres.Export{ID: "daemon"}}
+			r.Grant = &grant{ID: 1, Position: upstream.Position{Epoch: 1, TS: 50}, Export: postgres.Export{ID: "daemon"}}
 			(*spoil.Load())(r, &addressee)
 		}
 		l.SPublish(ctx, l.node(s.Node), letters.encode(l.node(addressee), &letter{Reply: r}))
@@ -61,7 +61,7 @@ func TestNodeTakesOnlyTheAnswerToItsRequest(t *testing.T) {
 	hurry := make(chan struct{})
 	close(hurry)
 	pin := func() string {
-		p, err := pins.Pin(ctx, storage.Request{Since: storage.Position{Epoch: 1, TS: 40}, Hurry: hurry})
+		p, err := pins.Pin(ctx, upstream.Request{Since: upstream.Position{Epoch: 1, TS: 40}, Hurry: hurry})
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/txcache/txcache/internal/cache/upstream"
 	"github.com/txcache/txcache/internal/postgres"
-	"github.com/txcache/txcache/internal/storage"
 	"github.com/txcache/txcache/interval"
 )
 
@@ -68,7 +68,7 @@ func (t *table) reply(m *member) *reply {
 
 // add returns the pin for a new snapshot. With reuse, that is the newest pin again if
 // nothing has committed since.
-func (t *table) add(p *storage.Pinned, reuse bool) *pin {
+func (t *table) add(p *upstream.Pinned, reuse bool) *pin {
 	if last := len(t.pins) - 1; reuse && last >= 0 && t.pins[last].ts == p.TS {
 		p.Snapshot.Release()
 		return t.pins[last]

@@ -8,7 +8,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/txcache/txcache/internal/storage"
+	"github.com/txcache/txcache/internal/cache/upstream"
 )
 
 const (
@@ -41,7 +41,7 @@ type term struct {
 	taken    time.Time
 	hurried  <-chan time.Time // when to serve the hurried requests, if there are any
 	paced    <-chan time.Time // when to read a busy feed, if before the next period
-	saved    storage.Position
+	saved    upstream.Position
 	lastFull time.Time
 }
 
@@ -196,11 +196,11 @@ func (t *term) take(ctx context.Context, members []*member, until time.Time) err
 }
 
 // read pins a snapshot, and brings the backlog up to it.
-func (t *term) read(ctx context.Context, doubted bool) (storage.Pinned, error) {
+func (t *term) read(ctx context.Context, doubted bool) (upstream.Pinned, error) {
 	limited, cancel := context.WithTimeout(ctx, takeTimeout)
 	defer cancel()
 	last := t.backlog.Position
-	p, err := t.source.Pin(limited, storage.Request{Since: last, Doubted: doubted})
+	p, err := t.source.Pin(limited, upstream.Request{Since: last, Doubted: doubted})
 	if err != nil {
 		return p, databaseError(err)
 	}

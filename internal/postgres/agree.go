@@ -4,8 +4,8 @@ import (
 	"context"
 	"strings"
 
-	"github.com/txcache/txcache/internal/storage"
-	"github.com/txcache/txcache/internal/wire"
+	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/postgres/wire"
 )
 
 // A guard finds the catalog rows that were replaced since the pin, but cannot see
@@ -17,7 +17,7 @@ import (
 // with the rows in the pin. From then on, the guard's print notices when their
 // answers change.
 
-var reasonDisagrees = storage.Reason{Kind: "analysis failed", Detail: "roles or functions have changed since the snapshot"}
+var reasonDisagrees = upstream.Reason{Kind: "analysis failed", Detail: "roles or functions have changed since the snapshot"}
 
 // Before PostgreSQL 16 a membership has no options.
 const (

@@ -10,10 +10,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/txcache/txcache/internal/readset"
-	"github.com/txcache/txcache/internal/schema"
-	"github.com/txcache/txcache/internal/storage"
-	"github.com/txcache/txcache/internal/wire"
+	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/postgres/readset"
+	"github.com/txcache/txcache/internal/postgres/schema"
+	"github.com/txcache/txcache/internal/postgres/wire"
 	"github.com/txcache/txcache/interval"
 )
 
@@ -43,7 +43,7 @@ type analysis struct {
 type analysisKey struct {
 	epoch  uint64
 	schema interval.Timestamp
-	state  storage.Digest
+	state  upstream.Digest
 	shape  string
 }
 
@@ -175,7 +175,7 @@ func (s *Session) analyse(ctx context.Context, r *running) error {
 	if r.analysis = a; !s.export.Tracked {
 		a.expires = time.Now().Add(untrackedLife)
 	}
-	if a.Reason != (storage.Reason{}) {
+	if a.Reason != (upstream.Reason{}) {
 		return nil
 	}
 	if ok, err := s.rightsAgree(ctx, a); !ok {

@@ -9,8 +9,8 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"github.com/txcache/txcache/internal/storage"
-	"github.com/txcache/txcache/internal/wire"
+	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/postgres/wire"
 )
 
 // The message of a shortcut carries the user's statement too, as an EXECUTE after the
@@ -35,7 +35,7 @@ type twin struct {
 
 // twins is what carrying has left prepared on a connection.
 type twins struct {
-	byStatement map[storage.Prepared]twin
+	byStatement map[upstream.Prepared]twin
 	litter      []string // to be deallocated, if they exist
 }
 
@@ -87,7 +87,7 @@ func (t *twins) keep(r *running) {
 	}
 	if _, known := t.byStatement[id]; id != nil && (known || kept.name != "" || len(t.byStatement) < maxPrepared) {
 		if t.byStatement == nil {
-			t.byStatement = map[storage.Prepared]twin{}
+			t.byStatement = map[upstream.Prepared]twin{}
 		}
 		t.byStatement[id] = kept
 	}
@@ -101,7 +101,7 @@ func (t *twins) abandon(r *running, ran bool) {
 	}
 }
 
-func (t *twins) drop(id storage.Prepared) {
+func (t *twins) drop(id upstream.Prepared) {
 	if name := t.byStatement[id].name; name != "" {
 		t.litter = append(t.litter, name)
 	}
@@ -109,7 +109,7 @@ func (t *twins) drop(id storage.Prepared) {
 }
 
 // Forget implements [backend.Session].
-func (s *Session) Forget(p storage.Prepared) {
+func (s *Session) Forget(p upstream.Prepared) {
 	s.guards.twins.drop(p)
 	if r := &s.running; r.rows != nil && r.query.Prepared == p {
 		r.forgotten = true

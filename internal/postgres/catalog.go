@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/txcache/txcache/internal/wire"
+	"github.com/txcache/txcache/internal/postgres/wire"
 )
 
 // The queries of a guard give the xmin and xmax of catalog rows. Their first column

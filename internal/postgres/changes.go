@@ -7,10 +7,10 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/txcache/txcache/internal/schema"
-	"github.com/txcache/txcache/internal/storage"
-	"github.com/txcache/txcache/internal/tag"
-	"github.com/txcache/txcache/internal/wire"
+	"github.com/txcache/txcache/internal/cache/tag"
+	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/postgres/schema"
+	"github.com/txcache/txcache/internal/postgres/wire"
 )
 
 // ErrPinAgain is how a [Feed] that has just started asks for a newer snapshot. It
@@ -45,7 +45,7 @@ type report struct {
 
 // read gathers the report from the result of the poll, if there is one, and from
 // the other feed, if there is one.
-func (s *source) read(ctx context.Context, q wire.Querier, polled []wire.Result, since storage.Position, prev cursor, next Export) (report, error) {
+func (s *source) read(ctx context.Context, q wire.Querier, polled []wire.Result, since upstream.Position, prev cursor, next Export) (report, error) {
 	if len(polled) == 0 {
 		return report{}, nil
 	}
@@ -78,7 +78,7 @@ func (r report) changesAll(prev cursor) bool {
 }
 
 // step fills in how the database got from since to p, and returns p's cursor.
-func (s *source) step(p *storage.Pinned, since storage.Position, prev cursor, r report) cursor {
+func (s *source) step(p *upstream.Pinned, since upstream.Position, prev cursor, r report) cursor {
 	follows := p.Epoch == since.Epoch && p.TS >= since.TS
 	if follows && p.TS == since.TS {
 		// Nothing committed, so whatever differs is left for a step that can carry it.
@@ -88,7 +88,7 @@ func (s *source) step(p *storage.Pinned, since storage.Position, prev cursor, r 
 		r.Changes = []tag.Tag{tag.Schema}
 	}
 	if follows {
-		p.Steps = []storage.Step{{From: since.TS, To: p.TS, Changes: r.Changes}}
+		p.Steps = []upstream.Step{{From: since.TS, To: p.TS, Changes: r.Changes}}
 	}
 	return r.cursor
 }

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/txcache/txcache/internal/storage"
-	"github.com/txcache/txcache/internal/wire"
+	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/postgres/wire"
 )
 
 // PostgreSQL reads tables as of the snapshot, but finds and defines them by the
@@ -141,7 +141,7 @@ func (s *Session) guardLocked(ctx context.Context, known []uint32) error {
 // judge fails if the catalog rows seen are no longer the newest.
 func (s *Session) judge(ctx context.Context, seen *catalog) error {
 	if seen.missing {
-		return storage.ErrPinOutdated
+		return upstream.ErrPinOutdated
 	}
 	if len(seen.replacers) == 0 {
 		return nil
@@ -161,7 +161,7 @@ func (s *Session) judge(ctx context.Context, seen *catalog) error {
 			return s.check(err)
 		}
 		if r, _ := row(results, 0, 1); r != nil && r[0] == "committed" {
-			return storage.ErrPinOutdated
+			return upstream.ErrPinOutdated
 		}
 	}
 	return nil

@@ -10,8 +10,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/txcache/txcache/internal/storage"
-	"github.com/txcache/txcache/internal/wire"
+	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/postgres/wire"
 )
 
 // PinMark starts every script of a pin, and so shows in pg_stat_activity. PinName
@@ -72,7 +72,7 @@ func (c *pinConn) identify(ctx context.Context) error {
 	if why := unsupported(r[0], r[1]); why != "" {
 		return errors.New(why)
 	}
-	sum := storage.Sum([]byte(strings.Join(r[5:], "|")))
+	sum := upstream.Sum([]byte(strings.Join(r[5:], "|")))
 	if epoch := binary.LittleEndian.Uint64(sum[:]) | 1; epoch != c.epoch || len(c.backends) > 256 {
 		c.epoch, c.backends = epoch, nil
 	}

@@ -21,9 +21,9 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/txcache/txcache/internal/storage"
-	"github.com/txcache/txcache/internal/tag"
-	"github.com/txcache/txcache/internal/wire"
+	"github.com/txcache/txcache/internal/cache/tag"
+	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/postgres/wire"
 	"github.com/txcache/txcache/interval"
 )
 
@@ -89,7 +89,7 @@ type Export struct {
 
 // An Exporter is a Snapshot that a Session can run at.
 type Exporter interface {
-	storage.Snapshot
+	upstream.Snapshot
 	Export() Export
 }
 

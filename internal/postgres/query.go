@@ -8,16 +8,16 @@ import (
 	"slices"
 	"time"
 
-	"github.com/txcache/txcache/internal/readset"
-	"github.com/txcache/txcache/internal/rowset"
-	"github.com/txcache/txcache/internal/sqltext"
-	"github.com/txcache/txcache/internal/storage"
+	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/encoding/rowset"
+	"github.com/txcache/txcache/internal/encoding/sqltext"
+	"github.com/txcache/txcache/internal/postgres/readset"
 	"github.com/txcache/txcache/interval"
 )
 
 // running is the statement between Query and Finish.
 type running struct {
-	query     *storage.Query
+	query     *upstream.Query
 	role      role
 	key       analysisKey
 	analysis  *analysis
@@ -41,7 +41,7 @@ const (
 	opaque                // may do anything
 )
 
-func (s *Session) roleOf(at *storage.Pin, q *storage.Query) role {
+func (s *Session) roleOf(at *upstream.Pin, q *upstream.Query) role {
 	switch {
 	case q.Prepare || q.Kind == sqltext.EndsTx:
 		return unwatched
@@ -66,8 +66,8 @@ func onlySets(text string) bool {
 	return ok
 }
 
-// Query implements [storage.Session].
-func (s *Session) Query(ctx context.Context, at *storage.Pin, q *storage.Query) (driver.Rows, error) {
+// Query implements [upstream.Session].
+func (s *Session) Query(ctx context.Context, at *upstream.Pin, q *upstream.Query) (driver.Rows, error) {
 	s.running = running{query: q, role: s.roleOf(at, q)}
 	r := &s.running
 	var err error
@@ -75,7 +75,7 @@ func (s *Session) Query(ctx context.Context, at *storage.Pin, q *storage.Query) 
 	case r.role == reader:
 		err = s.beforeRead(ctx, at, r)
 	case q.OnlyCacheable:
-		err = storage.NotCacheable{Reason: reasonComplex}
+		err = upstream.NotCacheable{Reason: reasonComplex}
 	case !s.failed:
 		_, err = s.begin(ctx, at, nil)
 	}
@@ -102,7 +102,7 @@ func (s *Session) Query(ctx context.Context, at *storage.Pin, q *storage.Query) 
 }
 
 func (r *running) run(ctx context.Context) (driver.Rows, error) {
-	if q := r.query; r.role == reader && q.Prepared != nil && !q.Uncached && r.analysis.Reason == (storage.Reason{}) {
+	if q := r.query; r.role == reader && q.Prepared != nil && !q.Uncached && r.analysis.Reason == (upstream.Reason{}) {
 		r.parsedFor = r.analysis
 		return q.Prepared.QueryAs(ctx, r.analysis.serial, q.Args)
 	}
@@ -118,13 +118,13 @@ func (r *running) suspect(err error) {
 }
 
 var (
-	reasonComplex    = storage.Reason{Kind: "too complex", Detail: "the text is too long, too deep or not understood"}
-	reasonReanalysed = storage.Reason{Kind: "analysis failed", Detail: "the schema has changed since the statement was prepared"}
+	reasonComplex    = upstream.Reason{Kind: "too complex", Detail: "the text is too long, too deep or not understood"}
+	reasonReanalysed = upstream.Reason{Kind: "analysis failed", Detail: "the schema has changed since the statement was prepared"}
 )
 
 // beforeRead begins the transaction and gets the statement's analysis. It guards
 // the statement now if that settles the matter, or if afterwards may be too late.
-func (s *Session) beforeRead(ctx context.Context, at *storage.Pin, r *running) error {
+func (s *Session) beforeRead(ctx context.Context, at *upstream.Pin, r *running) error {
 	st, err := s.current(ctx, time.Time{})
 	if err != nil {
 		return err
@@ -158,7 +158,7 @@ func (s *Session) beforeRead(ctx context.Context, at *storage.Pin, r *running) e
 	return r.refuseUncacheable()
 }
 
-func (s *Session) beginAndGuard(ctx context.Context, at *storage.Pin, r *running) error {
+func (s *Session) beginAndGuard(ctx context.Context, at *upstream.Pin, r *running) error {
 	var early rider
 	if a := r.analysis; a != nil && a.guardsEarly() && (!a.plain() || len(a.relations) > 0) {
 		early = func() message { return message{script: a.guardSQL(&s.guards, true)} }
@@ -179,14 +179,14 @@ func (s *Session) beginAndGuard(ctx context.Context, at *storage.Pin, r *running
 }
 
 func (r *running) refuseUncacheable() error {
-	if a := r.analysis; r.query.OnlyCacheable && a != nil && a.Reason != (storage.Reason{}) {
-		return storage.NotCacheable{Reason: a.Reason}
+	if a := r.analysis; r.query.OnlyCacheable && a != nil && a.Reason != (upstream.Reason{}) {
+		return upstream.NotCacheable{Reason: a.Reason}
 	}
 	return nil
 }
 
-// Finish implements [storage.Session].
-func (s *Session) Finish(ctx context.Context, rowsErr error) (set storage.ReadSet, err error) {
+// Finish implements [upstream.Session].
+func (s *Session) Finish(ctx context.Context, rowsErr error) (set upstream.ReadSet, err error) {
 	r := s.running
 	if r.rows != nil && rowsErr == nil && !r.forgotten {
 		s.guards.twins.keep(&r)
@@ -216,7 +216,7 @@ func (s *Session) Finish(ctx context.Context, rowsErr error) (set storage.ReadSe
 	return set, s.check(err)
 }
 
-func (s *Session) afterSet(ctx context.Context, q *storage.Query) (set storage.ReadSet, err error) {
+func (s *Session) afterSet(ctx context.Context, q *upstream.Query) (set upstream.ReadSet, err error) {
 	if set.Effect, err = s.effect(ctx, q); err == nil {
 		err = s.apply(q, set.Effect)
 	}
@@ -229,10 +229,10 @@ func (s *Session) afterSet(ctx context.Context, q *storage.Query) (set storage.R
 	return set, err
 }
 
-func (s *Session) afterRead(ctx context.Context, r *running) (storage.ReadSet, error) {
+func (s *Session) afterRead(ctx context.Context, r *running) (upstream.ReadSet, error) {
 	if !r.guarded {
 		if err := s.guard(ctx, r, false, nil); err != nil {
-			return storage.ReadSet{}, err
+			return upstream.ReadSet{}, err
 		}
 	}
 	a, q := r.analysis, r.query
@@ -245,11 +245,11 @@ func (s *Session) afterRead(ctx context.Context, r *running) (storage.ReadSet, e
 	if q.Streamed {
 		s.db.analyses.large(q.Shape).Store(true)
 	}
-	set := storage.ReadSet{Settings: a.Settings, Reason: a.Reason}
+	set := upstream.ReadSet{Settings: a.Settings, Reason: a.Reason}
 	if q.Prepared != nil && r.rows == nil && r.parsedFor != a {
 		set.Reason = cmp.Or(set.Reason, reasonReanalysed)
 	}
-	if q.Uncached || set.Reason != (storage.Reason{}) {
+	if q.Uncached || set.Reason != (upstream.Reason{}) {
 		return set, nil
 	}
 	if r.execution == nil {
@@ -261,7 +261,7 @@ func (s *Session) afterRead(ctx context.Context, r *running) (storage.ReadSet, e
 		}
 	}
 	read, err := r.execution.Read(ctx, s.link)
-	if err == nil && q.Describe && read.Reason == (storage.Reason{}) {
+	if err == nil && q.Describe && read.Reason == (upstream.Reason{}) {
 		set.Description, err = r.execution.Describe(ctx, s.link)
 	}
 	set.Tags, set.Untracked, set.Reason = read.Tags, read.Untracked, read.Reason

@@ -8,9 +8,9 @@ import (
 
 	"github.com/lib/pq"
 
-	"github.com/txcache/txcache/internal/backend"
-	"github.com/txcache/txcache/internal/storage"
-	"github.com/txcache/txcache/internal/wire"
+	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/driver/backend"
+	"github.com/txcache/txcache/internal/postgres/wire"
 )
 
 const (
@@ -30,7 +30,7 @@ type Session struct {
 	connection
 	transaction
 
-	refusal   storage.Reason
+	refusal   upstream.Reason
 	refusedAt time.Time
 }
 
@@ -47,7 +47,7 @@ type connection struct {
 
 type transaction struct {
 	begun    bool
-	at       *storage.Pin // nil on a snapshot of its own
+	at       *upstream.Pin // nil on a snapshot of its own
 	export   Export
 	failed   bool // the server has aborted it
 	detached bool // the user has ended it with SQL
@@ -74,32 +74,32 @@ type change struct {
 func (db *DB) NewSession(link *wire.Link) backend.Session { return &Session{db: db, link: link} }
 
 // Admit implements [backend.Session].
-func (s *Session) Admit(ctx context.Context, since time.Time, defaultLevel bool) (storage.Reason, error) {
+func (s *Session) Admit(ctx context.Context, since time.Time, defaultLevel bool) (upstream.Reason, error) {
 	if s.refusal.Kind != "" && time.Since(s.refusedAt) < refuseFor {
 		return s.refusal, nil
 	}
-	s.refusal = storage.Reason{}
+	s.refusal = upstream.Reason{}
 	st, err := s.connState(ctx, since)
 	switch {
 	case wire.Code(err) == "25P02" || err == nil && !st.idle:
 		s.conn = nil
-		return storage.Reason{Kind: "transaction begun with SQL"}, nil
+		return upstream.Reason{Kind: "transaction begun with SQL"}, nil
 	case err != nil && (s.link.Dials() == 0 || !s.link.Valid() || ctx.Err() != nil):
-		return storage.Reason{}, err
+		return upstream.Reason{}, err
 	case err != nil:
 		return s.refuse("its settings cannot be read (SQLSTATE " + wire.Code(err) + ")"), nil
 	case st.server != "":
 		return s.refuse(st.server), nil
 	case st.serializable && defaultLevel:
 		s.db.logOnce("default_transaction_isolation is serializable; ask for sql.LevelRepeatableRead to cache")
-		return storage.Reason{Kind: "serializable"}, nil
+		return upstream.Reason{Kind: "serializable"}, nil
 	}
-	return storage.Reason{}, nil
+	return upstream.Reason{}, nil
 }
 
-func (s *Session) refuse(why string) storage.Reason {
+func (s *Session) refuse(why string) upstream.Reason {
 	s.db.logOnce(why)
-	s.refusal, s.refusedAt = storage.Reason{Kind: "unsupported server", Detail: why}, time.Now()
+	s.refusal, s.refusedAt = upstream.Reason{Kind: "unsupported server", Detail: why}, time.Now()
 	return s.refusal
 }
 
@@ -146,10 +146,10 @@ type rider func() message
 // begin makes the server's transaction be at a pin. With a new transaction it also
 // runs extra, in the same round trip, and returns its results; if it does not, or
 // the server refuses extra, it returns none.
-func (s *Session) begin(ctx context.Context, at *storage.Pin, extra rider) (results []wire.Result, err error) {
+func (s *Session) begin(ctx context.Context, at *upstream.Pin, extra rider) (results []wire.Result, err error) {
 	if !s.begun || at != s.at {
 		if s.overflow {
-			return nil, storage.ErrPinOutdated
+			return nil, upstream.ErrPinOutdated
 		}
 		if len(s.prelude) > 0 {
 			extra = nil
@@ -176,7 +176,7 @@ func (s *Session) begin(ctx context.Context, at *storage.Pin, extra rider) (resu
 	return results, s.check(err)
 }
 
-func (s *Session) start(ctx context.Context, at *storage.Pin, extra rider) ([]wire.Result, error) {
+func (s *Session) start(ctx context.Context, at *upstream.Pin, extra rider) ([]wire.Result, error) {
 	script := beginSQL
 	if s.begun {
 		script = "ROLLBACK; " + script
@@ -218,7 +218,7 @@ func (s *Session) start(ctx context.Context, at *storage.Pin, extra rider) ([]wi
 		return nil, err
 	}
 	s.begun = false
-	return nil, storage.ErrPinGone
+	return nil, upstream.ErrPinGone
 }
 
 // define notes that settings are being set locally. After the transaction, a
@@ -232,7 +232,7 @@ func (s *Session) define(settings []string) {
 }
 
 // remember adds q to the prelude.
-func (s *Session) remember(q *storage.Query) {
+func (s *Session) remember(q *upstream.Query) {
 	if s.overflow = s.overflow || s.begun && s.sent >= maxPrelude; s.overflow && s.sent == len(s.prelude) {
 		s.prelude, s.sent = nil, 0
 	}
@@ -245,9 +245,9 @@ func (s *Session) remember(q *storage.Query) {
 	s.prelude = append(s.prelude, change{wire.Statement{Text: q.Text, Args: args}, q.Settings})
 }
 
-// Replay implements [storage.Session]. The statement is sent before the next that
+// Replay implements [upstream.Session]. The statement is sent before the next that
 // has to run, if there is one.
-func (s *Session) Replay(q *storage.Query, effect []byte) error {
+func (s *Session) Replay(q *upstream.Query, effect []byte) error {
 	if err := s.apply(q, effect); err != nil {
 		return err
 	}
@@ -256,7 +256,7 @@ func (s *Session) Replay(q *storage.Query, effect []byte) error {
 	return nil
 }
 
-// End implements [storage.Session].
+// End implements [upstream.Session].
 func (s *Session) End(commit bool) error {
 	tx := s.transaction
 	if s.transaction = (transaction{}); tx.taints {

@@ -7,8 +7,8 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/txcache/txcache/internal/storage"
-	"github.com/txcache/txcache/internal/wire"
+	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/postgres/wire"
 	"github.com/txcache/txcache/interval"
 )
 
@@ -39,13 +39,13 @@ type proof struct {
 	upsets  int
 }
 
-func (p *proof) covers(a *analysis, at *storage.Pin, txn int) bool {
+func (p *proof) covers(a *analysis, at *upstream.Pin, txn int) bool {
 	return p != nil && p.stamp != nil && p.epoch == at.Epoch && p.from <= at.TS && p.txn != txn && slices.Equal(p.print, a.print.relations)
 }
 
 // shortcut guards r's statement and fetches its join keys in at most one round trip,
 // that of BEGIN if possible. It reports false if the full guard is needed.
-func (s *Session) shortcut(ctx context.Context, at *storage.Pin, r *running) (bool, error) {
+func (s *Session) shortcut(ctx context.Context, at *upstream.Pin, r *running) (bool, error) {
 	a, m := r.analysis, &s.guards
 	if a == nil || a.Lock == "" || !m.prepared {
 		return false, nil
@@ -103,7 +103,7 @@ func (s *Session) compose(r *running, p *proof) (m message, fetches bool) {
 
 // deliver sends m with BEGIN, or else under a savepoint. It reports false if the
 // server does not take it.
-func (s *Session) deliver(ctx context.Context, at *storage.Pin, m message) (results []wire.Result, ok bool, err error) {
+func (s *Session) deliver(ctx context.Context, at *upstream.Pin, m message) (results []wire.Result, ok bool, err error) {
 	// A new connection, or one that has lost them, has no prepared statements.
 	tried := false
 	results, err = s.begin(ctx, at, func() message {
@@ -173,7 +173,7 @@ func (s *Session) prepare(ctx context.Context, query string) (string, error) {
 	if !s.guards.prepared {
 		return "", nil
 	}
-	name := fmt.Sprintf("txcache_%x", storage.Sum([]byte(query)))
+	name := fmt.Sprintf("txcache_%x", upstream.Sum([]byte(query)))
 	_, err := sheltered{s.link}.Query(ctx, "PREPARE "+name+" AS "+query)
 	if s.guards.refused(err); refused(err) {
 		return "", nil

@@ -7,12 +7,12 @@ import (
 	"slices"
 	"time"
 
-	"github.com/txcache/txcache/internal/schema"
-	"github.com/txcache/txcache/internal/storage"
-	"github.com/txcache/txcache/internal/wire"
+	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/postgres/schema"
+	"github.com/txcache/txcache/internal/postgres/wire"
 )
 
-// A source takes pins. It implements [storage.Storage].
+// A source takes pins. It implements [upstream.Storage].
 type source struct {
 	options Options
 	spares  spares
@@ -31,13 +31,13 @@ func (s *source) Close() {
 }
 
 // Pin takes a pin, with its changes, in one round trip.
-func (s *source) Pin(ctx context.Context, r storage.Request) (storage.Pinned, error) {
+func (s *source) Pin(ctx context.Context, r upstream.Request) (upstream.Pinned, error) {
 	watched := s.watch.beginPoll()
 	defer s.watch.endPoll()
 	if r.Doubted {
 		s.spares.doubt(time.Now())
 	}
-	var p storage.Pinned
+	var p upstream.Pinned
 	c, err := s.borrow(ctx, func(c *pinConn) (err error) {
 		if p, err = s.pinOn(ctx, c, r.Since, watched); errors.Is(err, ErrPinAgain) {
 			p, err = s.pinOn(ctx, c, r.Since, watched)
@@ -45,7 +45,7 @@ func (s *source) Pin(ctx context.Context, r storage.Request) (storage.Pinned, er
 		return err
 	})
 	if err != nil {
-		return storage.Pinned{}, err
+		return upstream.Pinned{}, err
 	}
 	if p.Epoch != r.Since.Epoch {
 		s.spares.doubt(c.dialled)
@@ -100,43 +100,43 @@ const (
 	beginSQL  = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; "
 )
 
-func (s *source) pinOn(ctx context.Context, c *pinConn, since storage.Position, watched []uint32) (storage.Pinned, error) {
+func (s *source) pinOn(ctx context.Context, c *pinConn, since upstream.Position, watched []uint32) (upstream.Pinned, error) {
 	if c.link.Dials() == 0 {
 		if err := c.identify(ctx); err != nil {
-			return storage.Pinned{}, err
+			return upstream.Pinned{}, err
 		}
 	}
 	prev := parseCursor(since.Cursor)
 	poll := schema.PollSQL(prev.snapshot, watched, s.options.WatchAll) + "; " + unlockSQL
 	results, err := s.begin(ctx, c, poll)
 	if err != nil {
-		return storage.Pinned{}, err
+		return upstream.Pinned{}, err
 	}
 	r, err := row(results, 0, 5)
 	if err != nil {
-		return storage.Pinned{}, err
+		return upstream.Pinned{}, err
 	}
 	unlock := false
 	if !slices.Contains(c.backends, r[2]) || since.Epoch != 0 && c.epoch != since.Epoch {
 		if err := c.identify(ctx); err != nil {
-			return storage.Pinned{}, err
+			return upstream.Pinned{}, err
 		}
 		unlock = true
 	}
 	if !s.polls {
 		found, err := s.detect(ctx, c, r[3] == "true", poll)
 		if err != nil {
-			return storage.Pinned{}, err
+			return upstream.Pinned{}, err
 		}
 		results, unlock = append(results[:1], found...), unlock || r[3] == "true"
 	}
 
-	p := storage.Pinned{Position: storage.Position{Epoch: c.epoch}}
+	p := upstream.Pinned{Position: upstream.Position{Epoch: c.epoch}}
 	if len(r[4]) == 8 {
 		p.Config = int64(binary.BigEndian.Uint64([]byte(r[4])))
 	}
 	if _, _, p.TS, err = bounds(r[1]); err != nil {
-		return storage.Pinned{}, err
+		return upstream.Pinned{}, err
 	}
 	export := Export{ID: r[0], Snapshot: r[1], Epoch: c.epoch}
 	report, err := s.read(ctx, c, results[1:], since, prev, export)
@@ -144,7 +144,7 @@ func (s *source) pinOn(ctx context.Context, c *pinConn, since storage.Position, 
 		_, err = c.Query(ctx, unlockSQL)
 	}
 	if err != nil {
-		return storage.Pinned{}, err
+		return upstream.Pinned{}, err
 	}
 	next := s.step(&p, since, prev, report)
 	export.Tracked, export.Watched = next.shared != "", next.shared != "" && !next.events && !s.options.WatchAll

@@ -10,9 +10,9 @@ import (
 
 	"github.com/lib/pq"
 
-	"github.com/txcache/txcache/internal/codec"
-	"github.com/txcache/txcache/internal/storage"
-	"github.com/txcache/txcache/internal/wire"
+	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/encoding/codec"
+	"github.com/txcache/txcache/internal/postgres/wire"
 )
 
 // keyedSettings are those that any statement may depend on without naming them.
@@ -62,7 +62,7 @@ func settingsSQL(names []string) string {
 // A state is a session's settings at one time. Custom settings cannot be listed,
 // so their values are fetched as statements turn out to need them.
 type state struct {
-	storage.State
+	upstream.State
 	server       string // why the server cannot have pins
 	idle         bool   // the user had not begun a transaction with SQL
 	serializable bool
@@ -102,7 +102,7 @@ func (st *state) set(names, values []string) {
 
 // probe asks the server for the state, and for the named custom settings.
 func (s *Session) probe(ctx context.Context, names []string) (*state, error) {
-	st := &state{State: storage.State{Learned: time.Now()}}
+	st := &state{State: upstream.State{Learned: time.Now()}}
 	results, err := s.sendProbe(ctx, names)
 	if err != nil {
 		return nil, s.check(err)
@@ -131,7 +131,7 @@ func (s *Session) probe(ctx context.Context, names []string) (*state, error) {
 	} else if !s.begun {
 		s.temporary = ""
 	}
-	st.Digest = storage.Sum([]byte(r[probeKeyed] + "\x00" + s.temporary + "\x00" + s.db.options.Salt))
+	st.Digest = upstream.Sum([]byte(r[probeKeyed] + "\x00" + s.temporary + "\x00" + s.db.options.Salt))
 	st.server = unsupported(r[probeVersion], r[probeRecovery])
 	st.idle, st.serializable = s.begun || r[probeIdle] == "true", r[probeIsolation] == "serializable"
 	if r[probeStrings] != "on" {
@@ -220,14 +220,14 @@ func (s *Session) connect(ctx context.Context) error {
 			return strings.TrimPrefix(was, "=") != strings.TrimPrefix(is, "=")
 		}) {
 			s.astray = s.local != nil
-			return storage.ErrStateChanged
+			return upstream.ErrStateChanged
 		}
 		if s.local != nil && s.local.base != nil {
 			s.local.base = s.conn
 		}
 	}
 	if s.astray {
-		return storage.ErrStateChanged
+		return upstream.ErrStateChanged
 	}
 	return nil
 }
@@ -255,23 +255,23 @@ func (s *Session) current(ctx context.Context, since time.Time) (_ *state, err e
 	return s.connState(ctx, since)
 }
 
-// State implements [storage.Session].
-func (s *Session) State(ctx context.Context, since time.Time) (storage.State, error) {
+// State implements [upstream.Session].
+func (s *Session) State(ctx context.Context, since time.Time) (upstream.State, error) {
 	if s.failed {
-		return storage.State{Refusal: "aborted transaction"}, nil
+		return upstream.State{Refusal: "aborted transaction"}, nil
 	}
 	st, err := s.current(ctx, since)
 	if err != nil {
-		return storage.State{}, err
+		return upstream.State{}, err
 	}
 	return st.State, nil
 }
 
-// Settings implements [storage.Session].
-func (s *Session) Settings(ctx context.Context, names []string) (storage.Digest, error) {
+// Settings implements [upstream.Session].
+func (s *Session) Settings(ctx context.Context, names []string) (upstream.Digest, error) {
 	st, err := s.current(ctx, time.Time{})
 	if err != nil {
-		return storage.Digest{}, err
+		return upstream.Digest{}, err
 	}
 	var space [128]byte
 	text := space[:0]
@@ -279,19 +279,19 @@ func (s *Session) Settings(ctx context.Context, names []string) (storage.Digest,
 		value, ok := st.value(name)
 		if !ok {
 			if value, err = s.fetchSetting(ctx, name); err != nil {
-				return storage.Digest{}, err
+				return upstream.Digest{}, err
 			}
 		}
 		text = codec.AppendBytes(codec.AppendBytes(text, name), value)
 	}
-	return storage.Sum(text), nil
+	return upstream.Sum(text), nil
 }
 
 // fetchSetting is for a setting that the transaction has not set, so it does not
 // matter whether that has begun on the server.
 func (s *Session) fetchSetting(ctx context.Context, name string) (string, error) {
 	if !s.begun && s.local != nil && s.local.base == nil {
-		return "", storage.ErrStateChanged // between two pins, the server knows nothing of it
+		return "", upstream.ErrStateChanged // between two pins, the server knows nothing of it
 	}
 	var results []wire.Result
 	err := s.link.Retry(ctx, func() (err error) {
@@ -320,7 +320,7 @@ func (s *Session) fetchSetting(ctx context.Context, name string) (string, error)
 
 // effect returns what a Setter that has just run did to the state: the digest, and
 // the values of the settings that it names.
-func (s *Session) effect(ctx context.Context, q *storage.Query) ([]byte, error) {
+func (s *Session) effect(ctx context.Context, q *upstream.Query) ([]byte, error) {
 	st, err := s.probe(ctx, q.Settings)
 	if err != nil {
 		return nil, err
@@ -334,20 +334,20 @@ func (s *Session) effect(ctx context.Context, q *storage.Query) ([]byte, error) 
 }
 
 // apply gives the transaction the state that effect describes.
-func (s *Session) apply(q *storage.Query, effect []byte) error {
+func (s *Session) apply(q *upstream.Query, effect []byte) error {
 	c := codec.NewCursor(effect)
 	digest, values := c.Bytes(), make([]string, len(q.Settings))
 	for i := range values {
 		values[i] = c.Text()
 	}
-	if c.Err() != nil || len(digest) != len(storage.Digest{}) {
+	if c.Err() != nil || len(digest) != len(upstream.Digest{}) {
 		return codec.ErrCorrupt
 	}
 	if s.local == nil {
 		s.local = &state{State: s.conn.State, base: s.conn, hexBytes: s.conn.hexBytes}
 	}
 	s.local.hexBytes = s.local.hexBytes && !slices.Contains(q.Settings, "bytea_output")
-	s.local.Digest = storage.Digest(digest)
+	s.local.Digest = upstream.Digest(digest)
 	s.local.set(q.Settings, values)
 	return nil
 }

@@ -1,0 +1,259 @@
+package readset
+
+import (
+	"slices"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/txcache/txcache/internal/encoding/sqltext"
+)
+
+// A value is where the values that a column is compared with come from. With
+// none of param, setting, from and fetch set, it is the constant in text.
+type value struct {
+	text    string
+	array   bool // the constant or parameter stands for its elements
+	param   int
+	setting string
+	from    *scan  // with text as the column's name, until the keyer resolves it
+	fetch   *fetch // with text as the expression that it selects
+}
+
+// An equality says that a column equals one of the values, and so is not NULL.
+type equality struct {
+	column string
+	class  class
+	values []value
+}
+
+// A condition is a conjunction of equalities on one scan's columns, and of
+// choices between further conditions.
+type condition struct {
+	equalities []equality
+	choices    [][]condition
+}
+
+func (c *condition) and(other condition) {
+	c.equalities, c.choices = append(c.equalities, other.equalities...), append(c.choices, other.choices...)
+}
+
+// findLimits gives each scan a condition such that removing the rows that fail
+// it, whatever the tables hold, leaves the statement's result as it is.
+func (k *keyer) findLimits() {
+	for _, s := range k.plan.scans {
+		filters := make([]condition, len(s.nodes))
+		for i, n := range s.nodes {
+			for _, e := range slices.Concat(n.expressions["Filter"], n.expressions["Index Cond"]) {
+				filters[i].and(k.conditionOn(s, n, readPredicate(e), nil))
+			}
+		}
+		// A partition's own constraints can simplify its filter.
+		if !slices.ContainsFunc(filters, func(c condition) bool { return !sameCondition(c, filters[0]) }) {
+			s.limits = filters[0]
+		}
+	}
+	for _, join := range k.plan.nodes {
+		if join.joinType == "" {
+			continue
+		}
+		for _, label := range []string{"Join Filter", "Hash Cond", "Merge Cond", "Filter"} {
+			for _, e := range join.expressions[label] {
+				p := readPredicate(e)
+				for _, s := range k.plan.scans {
+					if side, groups, ok := k.pathTo(s, join); ok && (label == "Filter" || join.dropsUnmatched(side)) {
+						s.limits.and(k.conditionOn(s, join, p, groups))
+					}
+				}
+			}
+		}
+	}
+}
+
+func sameCondition(a, b condition) bool {
+	return slices.EqualFunc(a.equalities, b.equalities, func(a, b equality) bool {
+		return a.column == b.column && slices.Equal(a.values, b.values)
+	}) && slices.EqualFunc(a.choices, b.choices, func(a, b []condition) bool { return slices.EqualFunc(a, b, sameCondition) })
+}
+
+// dropsUnmatched reports whether a row from the given side has no effect unless
+// it meets the join's condition.
+func (n *node) dropsUnmatched(side string) bool {
+	switch n.joinType {
+	case "Inner", "Semi", "Right Semi":
+		return true
+	case "Left", "Anti":
+		return side == "Inner"
+	case "Right", "Right Anti":
+		return side == "Outer"
+	}
+	return false
+}
+
+// pathTo reports whether an equality that join applies can be applied at s
+// instead. It returns the side of the join that s is on, and the nodes between
+// that let through only equalities on their grouping columns.
+//
+// Another join is no obstacle: where removing a row makes it add one padded with
+// NULLs, that row fails the equality too.
+func (k *keyer) pathTo(s *scan, join *node) (side string, groups []*node, ok bool) {
+	for n := s.top; n.parent != nil && !n.isSubplan(); n = n.parent {
+		switch above := n.parent; {
+		case above == join:
+			return n.role, groups, true
+		case above.joinType != "", above.kind == "Sort", above.kind == "Hash", above.kind == "Materialize", above.kind == "Result":
+		case (above.kind == "Aggregate" || above.kind == "Group") && !above.groupingSets:
+			groups = append(groups, above)
+		case above.kind == "Unique" && n.kind == "Sort" && !k.any(func(s *source) bool { return s.distinctOn }):
+			groups = append(groups, n)
+		default:
+			return "", nil, false
+		}
+	}
+	return "", nil, false
+}
+
+// conditionOn returns what p, which is evaluated at node at, says about s.
+func (k *keyer) conditionOn(s *scan, at *node, p predicate, groups []*node) (c condition) {
+	for _, cmp := range p.comparisons {
+		target, col, class := k.columnOf(cmp.left)
+		if target != s || class == noClass || slices.ContainsFunc(groups, func(g *node) bool { return !k.groupsBy(g, s, col) }) {
+			continue
+		}
+		e := equality{column: col.Name, class: class}
+		for _, t := range cmp.right {
+			if v, ok := k.valueOf(t, class, at); ok && v.from != s {
+				e.values = append(e.values, v)
+			}
+		}
+		if len(e.values) == len(cmp.right) {
+			c.equalities = append(c.equalities, e)
+		}
+	}
+	for _, arms := range p.choices {
+		var choice []condition
+		for _, arm := range arms {
+			if on := k.conditionOn(s, at, arm, groups); len(on.equalities)+len(on.choices) > 0 {
+				choice = append(choice, on)
+			}
+		}
+		if len(choice) == len(arms) {
+			c.choices = append(c.choices, choice)
+		}
+	}
+	return c
+}
+
+func (k *keyer) groupsBy(group *node, s *scan, col *column) bool {
+	keys := slices.Concat(group.expressions["Group Key"], group.expressions["Sort Key"])
+	return slices.ContainsFunc(keys, func(e sqltext.Tokens) bool {
+		other, otherCol, class := k.columnOf(readTerm(e, nil))
+		return other == s && otherCol == col && class != noClass
+	})
+}
+
+// columnOf returns the column that t is, if its casts keep its value.
+func (k *keyer) columnOf(t term) (*scan, *column, class) {
+	ref, ok := readRef(t.ts)
+	s := k.plan.scanNamed[ref.alias]
+	if !ok || s == nil || s.renamed || t.array {
+		return nil, nil, noClass
+	}
+	col := s.members[0].column(ref.column)
+	if col == nil || col.Virtual || k.database.Loose[col.Collation] != "" {
+		return nil, nil, noClass
+	}
+	class := k.classOf(col.Type)
+	if !k.castsKeep(t, class) || class == textClass && k.looseText {
+		return nil, nil, noClass
+	}
+	return s, col, class
+}
+
+func (k *keyer) classOf(oid uint32) class {
+	switch t := k.types[oid]; {
+	case t == nil:
+		return builtinClasses[oid]
+	case t.Kind == "e":
+		return enumClass
+	case t.Kind == "d" && k.classOf(t.Base) != enumClass:
+		return k.classOf(t.Base)
+	}
+	return noClass
+}
+
+// paramClass is like classOf, but a domain's input may pad or trim its value.
+func (k *keyer) paramClass(oid uint32, array bool) class {
+	t := k.types[oid]
+	switch {
+	case t == nil && array:
+		return arrayClasses[oid]
+	case t != nil && array && t.Kind == "b" && t.Element != 0:
+		return k.paramClass(t.Element, false)
+	case array || t != nil && t.Kind == "d":
+		return noClass
+	}
+	return k.classOf(oid)
+}
+
+func (k *keyer) castsKeep(t term, c class) bool {
+	return !slices.ContainsFunc(t.casts, func(typeName string) bool { return k.castClass(typeName) != c })
+}
+
+func (k *keyer) castClass(typeName string) class {
+	types := k.typeShelf.byName[typeName]
+	if len(types) == 0 {
+		return castClasses[typeName]
+	}
+	if castClasses[typeName] != noClass || slices.ContainsFunc(types, func(t *dataType) bool { return t.Kind != "e" }) {
+		return noClass
+	}
+	return enumClass
+}
+
+// valueOf returns the source of t's values, if they are all of class c.
+func (k *keyer) valueOf(t term, c class, at *node) (value, bool) {
+	if setting, ok := settingAt(t.ts, 0); ok && t.ts[0].Text == "current_setting" && t.ts.Close(1) == len(t.ts)-1 {
+		builtin := !slices.ContainsFunc(k.functionShelf.byName["current_setting"], func(f *function) bool { return f.OID >= firstUserOID })
+		converted := c == textClass || len(t.casts) > 0 && c != enumClass
+		return value{setting: strings.Clone(setting)}, builtin && converted && !t.array && k.castsKeep(t, c)
+	}
+	if !k.castsKeep(t, c) {
+		return value{}, false
+	}
+	if n := k.plan.paramOf(t.ts); n > 0 {
+		return value{param: n, array: t.array}, k.paramClass(k.plan.paramTypes[n-1], t.array) == c
+	}
+	if only := t.ts.At(0); len(t.ts) == 1 && only.Class != sqltext.Param {
+		text, ok := only.Value()
+		if !ok {
+			text, ok = only.Text, c == intClass && only.Class == sqltext.Number || c == boolClass && only.IsAny("true", "false")
+		}
+		// Decoding the plan replaced any bytes that were not UTF-8.
+		return value{text: strings.Clone(text), array: t.array}, ok && !strings.ContainsRune(text, utf8.RuneError)
+	}
+	// EXISTS gives a boolean that is not its subquery's output.
+	if sub := k.plan.initPlanOf(t.ts); sub != nil && len(sub.output) > 0 && c != boolClass && len(t.casts) == 0 {
+		t, at = term{ts: sub.output[0]}, sub
+	}
+	s, col, class := k.columnOf(t)
+	if class != c || !reaches(s, at) {
+		return value{}, false
+	}
+	return value{from: s, text: col.Name}, true
+}
+
+// reaches reports whether, at the given node, the name of a column of s can only
+// stand for a value of that column in s, or for NULL.
+func reaches(s *scan, at *node) bool {
+	for n := at; n != nil; n = n.parent {
+		if n.isShared() && !s.top.within(n) {
+			return false
+		}
+	}
+	for n := s.top; !at.within(n); {
+		if n = n.parent; n.merges() {
+			return false
+		}
+	}
+	return true
+}

@@ -1,0 +1,315 @@
+package readset
+
+import (
+	"slices"
+
+	"github.com/txcache/txcache/internal/cache/tag"
+)
+
+// A probe names rows by one of a table's keys: an equality for each column.
+type probe struct {
+	columns    []string
+	equalities []equality
+}
+
+// A cover is a set of probes that between them name all rows that matter.
+type cover []probe
+
+func (c cover) size() int {
+	size := 24
+	for _, p := range c {
+		size += 48 + sizeOfStrings(p.columns)
+		for _, e := range p.equalities {
+			for _, v := range e.values {
+				size += 112 + len(v.text) + len(v.setting)
+			}
+		}
+	}
+	return size
+}
+
+// A tableRead is what one scan reads of one table, in that table's terms.
+type tableRead struct {
+	oid       uint32
+	name      string
+	untracked bool
+	mask      tag.Columns
+	columns   []string // their names, for Describe
+	covers    []cover  // the first that stays within the caps is used
+}
+
+// A keyer turns the equalities of a plan into keys.
+//
+// It binds scans one at a time, each by values that are constant or come from
+// scans bound before it. By induction in that order, while no write touches a
+// tag, each scan's rows that matter stay the same, and so do the values that they
+// pass on.
+type keyer struct {
+	*catalog
+	plan     *plan
+	tracking map[uint32]tag.Tracking
+
+	looseText bool // strings may be compared under a nondeterministic collation
+	fetches   []*fetch
+}
+
+func (k *keyer) bindScans() {
+	for _, o := range k.database.Operators {
+		keyed := func(oid uint32) bool { return k.classOf(oid) != noClass || slices.Contains(anyTypes, oid) }
+		if o.Name == "=" && keyed(o.Left) && keyed(o.Right) {
+			return // an "=" in the plan may not be equality
+		}
+	}
+	k.looseText = k.mayUseLooseCollation()
+	k.findLimits()
+	for {
+		var (
+			next       *scan
+			nextLimits condition
+			nextCover  cover
+			best       int
+		)
+		for _, s := range k.plan.scans {
+			if s.bound {
+				continue
+			}
+			limits := k.resolve(s.limits)
+			r := s.members[0]
+			if c, score := bestCover(limits, nil, r, k.tracking[r.OID].Keys); score > best {
+				next, nextLimits, nextCover, best = s, limits, c, score
+			}
+		}
+		if next == nil {
+			return
+		}
+		next.bound, next.limits = true, nextLimits
+		if from := k.fromClause(next); from != nil {
+			next.fetch = k.newFetch(from, next, nextCover)
+		}
+	}
+}
+
+// mayUseLooseCollation looks for names, since a plan does not show the collation
+// that an operator uses.
+func (k *keyer) mayUseLooseCollation() bool {
+	for oid, collation := range k.database.Loose {
+		if k.mentions(collation) {
+			return true
+		}
+		for _, t := range k.types {
+			if t.Collation == oid && t.target {
+				return true
+			}
+		}
+		for _, r := range k.relations {
+			for _, col := range r.Columns {
+				if col.Collation == oid && (k.mentions(col.Name) || k.any(func(s *source) bool { return len(s.aliased) > 0 })) {
+					return true
+				}
+			}
+		}
+	}
+	return false
+}
+
+// resolve returns the part of c whose values can be had by now.
+func (k *keyer) resolve(c condition) (resolved condition) {
+	for _, e := range c.equalities {
+		out, ok := equality{column: e.column, class: e.class}, true
+		for _, v := range e.values {
+			values := k.resolveValue(v, e.class)
+			out.values, ok = append(out.values, values...), ok && values != nil
+		}
+		if ok && len(out.values) <= maxKeys {
+			resolved.equalities = append(resolved.equalities, out)
+		}
+	}
+	for _, arms := range c.choices {
+		choice := make([]condition, len(arms))
+		for i, arm := range arms {
+			choice[i] = k.resolve(arm)
+		}
+		resolved.choices = append(resolved.choices, choice)
+	}
+	return resolved
+}
+
+func (k *keyer) resolveValue(v value, c class) []value {
+	switch {
+	case v.setting != "":
+		return []value{k.settingValue(v.setting, c)}
+	case v.from == nil:
+		return []value{v}
+	}
+	// Where the other column's values are known, there is nothing to fetch.
+	var fetched []value
+	for _, e := range v.from.limits.equalities {
+		switch {
+		case e.column != v.text:
+		case e.isConstant():
+			return e.values
+		case v.from.bound:
+			fetched = e.values
+		}
+	}
+	if fetched == nil && v.from.fetch != nil && v.from.fetch.readable[v.text] {
+		return []value{{fetch: v.from.fetch, text: quoteName(v.text)}}
+	}
+	return fetched
+}
+
+// isConstant reports whether e's values are known without asking the server.
+func (e equality) isConstant() bool {
+	return !slices.ContainsFunc(e.values, func(v value) bool { return v.from != nil || v.fetch != nil || v.setting != "" })
+}
+
+func (c condition) constantPart() (part condition) {
+	part.equalities = slices.DeleteFunc(slices.Clone(c.equalities), func(e equality) bool { return !e.isConstant() })
+	for _, arms := range c.choices {
+		choice := make([]condition, len(arms))
+		for i, arm := range arms {
+			choice[i] = arm.constantPart()
+		}
+		part.choices = append(part.choices, choice)
+	}
+	return part
+}
+
+// bestCover returns the most selective cover that c gives by the keys of r, where
+// the equalities in outer hold too. Its score is zero if there is none.
+func bestCover(c condition, outer []equality, r *relation, keys [][]string) (best cover, bestScore int) {
+	known := slices.Concat(c.equalities, outer)
+	for _, key := range keys {
+		if p, ok := probeBy(key, known); ok && p.score(r) > bestScore {
+			best, bestScore = cover{p}, p.score(r)
+		}
+	}
+	for _, arms := range c.choices {
+		var all cover
+		worst := uniqueScore
+		for _, arm := range arms {
+			armCover, score := bestCover(arm, known, r, keys)
+			all, worst = append(all, armCover...), min(worst, score)
+		}
+		if worst > bestScore && len(all) <= maxKeys {
+			best, bestScore = all, worst
+		}
+	}
+	return best, bestScore
+}
+
+func probeBy(key []string, known []equality) (probe, bool) {
+	p := probe{columns: key}
+	for _, column := range key {
+		i := slices.IndexFunc(known, func(e equality) bool { return e.column == column && e.isConstant() })
+		if i < 0 {
+			i = slices.IndexFunc(known, func(e equality) bool { return e.column == column })
+		}
+		if i < 0 {
+			return probe{}, false
+		}
+		p.equalities = append(p.equalities, known[i])
+	}
+	return p, len(key) > 0
+}
+
+const uniqueScore = 1000
+
+// score guesses how few rows p names. Of two equals, it prefers the one that
+// needs no companion query.
+func (p probe) score(r *relation) int {
+	score, fetches := 0, 0
+	for _, e := range p.equalities {
+		score += 2 * int(min(e.class, uuidClass))
+		if !e.isConstant() {
+			fetches = 1
+		}
+	}
+	for _, numbers := range r.Unique {
+		matched := 0
+		for _, col := range r.Columns {
+			if slices.Contains(numbers, col.Number) && slices.Contains(p.columns, col.Name) {
+				matched++
+			}
+		}
+		if matched == len(numbers) {
+			score = uniqueScore
+		}
+	}
+	return score - fetches
+}
+
+// compile returns the reads of scans, and the fetches that their keys need.
+func (k *keyer) compile(scans []*scan) (tables []tableRead, fetches []*fetch) {
+	for _, s := range scans {
+		index := map[uint32]int{}
+		for _, member := range s.members {
+			lineage := k.lineage(member)
+			for _, r := range lineage {
+				if _, ok := index[r.OID]; !ok {
+					index[r.OID], tables = len(tables), append(tables, k.newTableRead(s, r))
+				}
+				tables[index[r.OID]].addColumns(s, member, r, k.tracking[r.OID], lineage)
+			}
+		}
+	}
+	for _, t := range tables {
+		for _, c := range t.covers {
+			c.markFetches()
+		}
+	}
+	for _, f := range k.fetches {
+		if f.readable = nil; len(f.columns) > 0 {
+			f.index, fetches = len(fetches), append(fetches, f)
+		}
+	}
+	return tables, fetches
+}
+
+func (k *keyer) newTableRead(s *scan, r *relation) tableRead {
+	tracking, tracked := k.tracking[r.OID]
+	t := tableRead{oid: r.OID, name: r.Name, untracked: !tracked || r.Kind == "m", mask: tag.Presence}
+	if !slices.Contains(k.path, r.Schema) {
+		t.name = r.Schema + "." + r.Name
+	}
+	if !s.bound {
+		return t
+	}
+	best, score := bestCover(s.limits, nil, r, tracking.Keys)
+	if score > 0 {
+		t.covers = append(t.covers, best)
+	}
+	if constant, other := bestCover(s.limits.constantPart(), nil, r, tracking.Keys); other > 0 && other != score {
+		t.covers = append(t.covers, constant)
+	}
+	return t
+}
+
+// addColumns adds what s reads of member to t, the read of r. A write that names
+// an ancestor r reports a column that r lacks as AnyColumn.
+func (t *tableRead) addColumns(s *scan, member, r *relation, tracking tag.Tracking, lineage []*relation) {
+	for _, col := range member.Columns {
+		if !s.reads(col.Name) && (r == member || !partitionsBy(lineage, col.Name)) {
+			continue
+		}
+		if i := slices.Index(tracking.Columns, col.Name); i >= 0 && r.column(col.Name) != nil {
+			t.mask |= tag.Column(i)
+		} else {
+			t.mask |= tag.AnyColumn
+		}
+		if !slices.Contains(t.columns, col.Name) {
+			t.columns = append(t.columns, col.Name)
+		}
+	}
+	if s.allColumns || !slices.ContainsFunc(r.Columns, func(c column) bool { return !slices.Contains(t.columns, c.Name) }) {
+		t.mask = tag.AllColumns
+	}
+}
+
+// partitionsBy reports whether updating the column can move a row between partitions.
+func partitionsBy(lineage []*relation, name string) bool {
+	return slices.ContainsFunc(lineage, func(r *relation) bool {
+		col := r.column(name)
+		return col != nil && slices.Contains(r.PartitionKey, col.Number)
+	})
+}

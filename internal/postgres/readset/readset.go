@@ -1,0 +1,252 @@
+// Package readset finds out whether a query can be cached, and which tags its
+// result depends on.
+//
+// It has no SQL grammar. The server's generic plan tells which tables, columns
+// and keys a statement reads; any plan is a correct program for the statement,
+// so that holds whichever plan really runs. What a plan leaves out (views,
+// function bodies, operators, casts, LIMIT expressions) comes from the tokens of
+// the statement and of the catalog's definitions, where each name stands for
+// everything it could mean. Whatever is not proved widens a tag or makes the
+// statement uncacheable.
+//
+//	session.go   talks to the server without disturbing the transaction
+//	source.go    what a piece of SQL text names
+//	catalog.go   the objects so named, and those they name in turn
+//	judge.go     whether those can be cached; clock.go, for 'now' and the like
+//	plan.go      the plan's nodes; scan.go, its tables and their columns
+//	expr.go      the equalities in a plan's expressions; conditions.go, for each scan
+//	keys.go      the keys that those equalities give each scan
+//	read.go      the tags of one execution; companion.go fetches join keys
+//	futile.go    when that is not worth it
+//	shown.go     fewer tags for the first few rows of a list
+package readset
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/txcache/txcache/internal/cache/tag"
+	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/encoding/sqltext"
+	"github.com/txcache/txcache/internal/postgres/wire"
+)
+
+// The caps of an analysis and of a read.
+const (
+	maxKeys          = 256     // for one scan of one table; then its table tag
+	maxTags          = 1024    // for one read; then the table with most keys collapses
+	maxCompanionRows = 1024    // from one table; then the tables joined to it widen
+	maxPlanBytes     = 4 << 20 // then the statement is not cached
+	maxObjects       = 4096    // relations, functions and types; likewise
+	maxRounds        = 32      // of definitions that name further objects; likewise
+)
+
+// A Tracker says how a feed reports writes to tables. A table absent from the
+// map is untracked.
+type Tracker func(ctx context.Context, q wire.Querier, tables []uint32) (map[uint32]tag.Tracking, error)
+
+// The kinds of [upstream.Reason].
+const (
+	kindVolatile    = "volatile function"
+	kindUnproved    = "unproved function"
+	kindClock       = "clock"
+	kindSetting     = "setting"
+	kindWrites      = "writes or locks"
+	kindCatalog     = "system catalog"
+	kindSystem      = "system column"
+	kindTemporary   = "temporary object"
+	kindUnwatchable = "sequence or foreign table"
+	kindSample      = "table sample"
+	kindComplex     = "too complex"
+	kindFailed      = "analysis failed"
+)
+
+// An Analysis holds what all statements of one shape read, for one session state
+// and one schema. It is safe for concurrent use.
+type Analysis struct {
+	// Reason is zero if the statement can be cached.
+	Reason upstream.Reason
+	// Transient means that another try may end otherwise, so the Analysis should
+	// not be remembered.
+	Transient bool
+	// Opaque means that the statement may read relations beyond Relations, or
+	// change the session's settings.
+	Opaque bool
+	// Relations holds every relation whose definition or storage the result may
+	// depend on, also when it is uncacheable. Like the next three, it is sorted.
+	Relations []uint32
+	// Functions holds the user-defined functions that it may call.
+	Functions []uint32
+	// Types holds the user-defined enums and domains that it may use.
+	Types []uint32
+	// Settings holds the lower-case names that it may pass to current_setting.
+	// The result depends on their values.
+	Settings []string
+	// Lock locks all Relations. It is empty unless those are plain tables on which
+	// the role has SELECT, and there are no Functions or Types.
+	Lock string
+
+	tables      []tableRead
+	fetches     []*fetch   // each after those it depends on
+	futile      *futileSet // if there are fetches
+	page        *page      // if it is one
+	clockParams []int      // the parameters that may be read as a date or time
+	untracked   bool
+}
+
+// Analyze analyses st, which must be a Select, inside the open transaction of q.
+// It leaves the transaction as it found it. It returns an error only if the
+// connection or ctx failed. A nil track means that no table is tracked. The
+// session must have standard_conforming_strings on.
+func Analyze(ctx context.Context, q wire.Querier, st *sqltext.Statement, track Tracker) (*Analysis, error) {
+	ts, ok := sqltext.Scan(st.Shape)
+	if !ok || len(ts) == 0 {
+		return &Analysis{Reason: upstream.Reason{Kind: kindComplex, Detail: "the text is too long, too deep or not understood"}, Opaque: true}, nil
+	}
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	s := &session{q: q}
+	a, err := analyze(ctx, s, ts, track)
+	if closeErr := s.close(ctx); closeErr != nil {
+		return nil, closeErr
+	}
+	if err == nil {
+		return a, nil
+	}
+	if ctx.Err() != nil {
+		return nil, ctx.Err()
+	}
+	a = &Analysis{Reason: upstream.Reason{Kind: kindFailed, Detail: "the catalog could not be read"}, Opaque: true, Transient: true}
+	if r, ok := errors.AsType[refusal](err); ok {
+		a.Reason, a.Transient = r.Reason, r.transient
+	} else if code := wire.Code(err); code != "" {
+		// The server's message may quote a literal. These codes are about the text alone.
+		a.Reason.Detail = "SQLSTATE " + code
+		a.Transient = code != "42601" && code != "42P18"
+	}
+	return a, nil
+}
+
+// A refusal ends an analysis early.
+type refusal struct {
+	upstream.Reason
+	transient bool
+}
+
+func (r refusal) Error() string { return "txcache: " + r.String() }
+
+var errStale = refusal{upstream.Reason{Kind: kindFailed, Detail: "the schema has changed since the snapshot"}, true}
+
+func analyze(ctx context.Context, s *session, ts sqltext.Tokens, track Tracker) (*Analysis, error) {
+	statement := newSource(ts, inStatement)
+	if statement.into {
+		return nil, refusal{Reason: upstream.Reason{Kind: kindWrites, Detail: "INTO"}}
+	}
+	if err := s.open(ctx); err != nil {
+		return nil, err
+	}
+	if !s.unicode && statement.foreignWord {
+		return nil, refusal{Reason: upstream.Reason{Kind: kindComplex, Detail: "an unquoted name is not ASCII, and the database is not UTF-8"}}
+	}
+	p, err := s.plan(ctx, ts)
+	if err != nil {
+		return nil, err
+	}
+	c, err := loadCatalog(ctx, s, statement, p)
+	if err != nil {
+		return nil, err
+	}
+	if err := p.resolve(c); err != nil {
+		return nil, err
+	}
+	j := judgeAll(c, p)
+	a := &Analysis{
+		Reason: j.reason, Opaque: j.opaque, Settings: slices.Sorted(maps.Keys(j.settings)),
+		Relations: slices.Sorted(maps.Keys(c.relations)), clockParams: slices.Sorted(maps.Keys(j.clockParams)),
+	}
+	a.listObjects(c)
+	if a.Reason != (upstream.Reason{}) {
+		return a, nil
+	}
+	scans := slices.Concat(p.scans, j.hiddenScans)
+	var tracking map[uint32]tag.Tracking
+	if tables := c.tablesOf(scans); track != nil && len(tables) > 0 {
+		if tracking, err = track(ctx, s.q, tables); err != nil {
+			return nil, err
+		}
+	}
+	k := keyer{catalog: c, plan: p, tracking: tracking}
+	if s.hashAgrees && len(tracking) > 0 {
+		k.bindScans()
+	}
+	if a.tables, a.fetches = k.compile(scans); len(a.fetches) > 0 {
+		a.futile = new(futileSet)
+	}
+	if len(a.tables) == 1 && s.hashAgrees {
+		a.page = k.findPage(&a.tables[0])
+	}
+	a.untracked = slices.ContainsFunc(a.tables, func(t tableRead) bool { return t.untracked })
+	return a, nil
+}
+
+// listObjects fills in Functions, Types and Lock.
+func (a *Analysis) listObjects(c *catalog) {
+	for _, f := range c.called {
+		if f.OID >= firstUserOID {
+			a.Functions = append(a.Functions, f.OID)
+		}
+	}
+	for _, t := range c.types {
+		if t.Kind == "e" || t.Kind == "d" {
+			a.Types = append(a.Types, t.OID)
+		}
+	}
+	slices.Sort(a.Functions)
+	slices.Sort(a.Types)
+	if len(a.Relations) == 0 || len(a.Functions)+len(a.Types) > 0 || a.Opaque {
+		return
+	}
+	names := make([]string, len(a.Relations))
+	for i, oid := range a.Relations {
+		r := c.relations[oid]
+		if r.Kind != "r" || r.Secured || r.Temporary || !r.Selectable || len(r.Parents)+len(r.Children) > 0 {
+			return
+		}
+		names[i] = "ONLY " + r.quoted()
+	}
+	a.Lock = "LOCK TABLE " + strings.Join(names, ", ") + " IN ACCESS SHARE MODE"
+}
+
+// Size estimates the bytes of memory that a holds.
+func (a *Analysis) Size() int {
+	size := 320 + len(a.Reason.Detail) + len(a.Lock) + sizeOfStrings(a.Settings) +
+		8*(len(a.Relations)+len(a.Functions)+len(a.Types)+len(a.clockParams))
+	for _, t := range a.tables {
+		size += 128 + len(t.name) + sizeOfStrings(t.columns)
+		for _, c := range t.covers {
+			size += c.size()
+		}
+	}
+	if a.page != nil {
+		size += 256 + sizeOfStrings(a.page.deciding.columns)
+	}
+	if a.futile != nil {
+		size += 4 * len(a.futile)
+	}
+	for _, f := range a.fetches {
+		size += 128 + len(f.from) + sizeOfStrings(f.columns) + f.where.size()
+	}
+	return size
+}
+
+func sizeOfStrings(texts []string) int {
+	size := 0
+	for _, text := range texts {
+		size += 24 + len(text)
+	}
+	return size
+}

@@ -1,0 +1,241 @@
+package readset
+
+import (
+	"strings"
+	"unicode/utf8"
+
+	"github.com/txcache/txcache/internal/encoding/sqltext"
+)
+
+// An origin says where SQL text came from, and so how its names resolve.
+type origin uint8
+
+const (
+	inStatement  origin = iota // through the user's search path
+	inPlan                     // likewise; the expressions that EXPLAIN printed
+	inDefinition               // printed for us, with all but pg_catalog spelled out
+	inBody                     // a function's: through a search path that we don't know
+)
+
+// A name is a possibly qualified name.
+type name struct{ schema, name string }
+
+// A source is SQL text that may run as part of the statement. Its lists hold all
+// that it names, and may hold more.
+type source struct {
+	ts     sqltext.Tokens
+	origin origin
+
+	relationNames []name
+	callNames     []name
+	fieldNames    []name // x.f, which may call f(x)
+	typeNames     []name
+	words         map[string]bool // every identifier and operator
+	aliased       map[string]bool // t, given "t AS x (a, b)", which renames its columns
+	labels        map[string]bool // the names that it may give to columns that had others
+
+	into        bool // SELECT INTO, or a write
+	foreignWord bool // an unquoted name that is not ASCII
+	setOp       bool // UNION, INTERSECT or EXCEPT
+	distinctOn  bool
+	comparesSub bool // x IN (SELECT ...) or the like
+	hidesExpr   bool // LIMIT or a window frame has more than a constant
+	namesValues bool // a VALUES list holds a name
+
+	// What the names resolved to, once the catalog is loaded.
+	relations []*relation
+	functions []*function
+	passesRow bool // x.f may call one of those on a whole row
+}
+
+func newSource(ts sqltext.Tokens, from origin) *source {
+	s := &source{ts: ts, origin: from, words: map[string]bool{}, aliased: map[string]bool{}, labels: map[string]bool{}}
+	inFrom := []bool{false} // for each open bracket, whether a comma may precede a relation
+	for i, t := range ts {
+		top := len(inFrom) - 1
+		switch {
+		case t.Nesting() > 0:
+			inFrom = append(inFrom, s.relationAt(i, inFrom[top]))
+			s.comparesSub = s.comparesSub || s.comparesSubquery(i)
+		case t.Nesting() < 0:
+			inFrom = inFrom[:max(top, 1)]
+		case t.Class == sqltext.Operator:
+			s.words[t.Text] = true
+		case t.IsName():
+			s.words[t.Name()] = true
+			s.noteName(i, inFrom[top])
+			if s.isKeyword(i) {
+				inFrom[top] = t.Is("from") || inFrom[top] && !t.Is("select")
+				s.noteKeyword(i)
+			}
+		}
+	}
+	return s
+}
+
+// isKeyword reports whether the token at i is a word in a place where a reserved
+// word keeps its meaning.
+func (s *source) isKeyword(i int) bool {
+	return s.ts[i].Class == sqltext.Word && !s.ts.At(i-1).Is(".")
+}
+
+// relationAt reports whether a relation's name could start at i.
+func (s *source) relationAt(i int, inFrom bool) bool {
+	before := s.ts.At(i - 1)
+	return before.IsAny("from", "join", "table", "only") || inFrom && before.IsAny(",", "(")
+}
+
+// noteName records the qualified name that ends at i, if one does.
+func (s *source) noteName(i int, inFrom bool) {
+	ts := s.ts
+	n, start := name{name: ts[i].Name()}, i
+	for ts.At(start-1).Is(".") && ts.At(start-2).IsName() {
+		start -= 2
+	}
+	if start < i {
+		n.schema = ts[i-2].Name()
+	}
+	before, after := ts.At(start-1), ts.At(i+1)
+	if start == i {
+		s.noteLabels(i)
+	}
+	switch {
+	case after.Is("("), before.Is("."): // (x).f calls f(x), whatever x is
+		if before.Is(".") {
+			n.schema = ""
+		}
+		s.callNames = append(s.callNames, n)
+	case start < i:
+		s.fieldNames = append(s.fieldNames, name{name: n.name})
+	}
+	if after.Is(".") {
+		return
+	}
+	if s.origin != inPlan && s.relationAt(start, inFrom) {
+		s.relationNames = append(s.relationNames, n)
+		if s.hasAliasList(i + 1) {
+			s.aliased[n.name] = true
+		}
+	} else if before.IsAny("::", "as", ".") || after.Is("(") || after.Class == sqltext.String || s.origin == inBody {
+		s.typeNames = append(s.typeNames, n)
+	}
+}
+
+// noteLabels records the name at i if it may be a label, and those after it if they
+// may be the column list of a subquery or CTE.
+func (s *source) noteLabels(i int) {
+	ts, before := s.ts, s.ts.At(i-1)
+	label := before.IsAny("as", ")", "]") || isConstant(before) ||
+		before.IsName() && !before.IsAny("select", "by", "where", "and", "or", "on", "distinct", "having")
+	if label {
+		s.labels[ts[i].Name()] = true
+	}
+	if !ts.At(i + 1).Is("(") {
+		return
+	}
+	end := i + 3
+	for ts.At(end).Is(",") && ts.At(end+1).IsName() {
+		end += 2
+	}
+	if ts.At(end).Is(")") && (label || ts.At(end+1).Is("as") && ts.At(end+2).IsAny("(", "materialized", "not")) {
+		for _, t := range ts[i+2 : end] {
+			s.labels[t.Name()] = true
+		}
+	}
+}
+
+// hasAliasList reports whether the tokens from i are "[AS] alias (".
+func (s *source) hasAliasList(i int) bool {
+	if s.ts.At(i).IsAny("*", ")") {
+		i++
+	}
+	if s.ts.At(i).Is("as") {
+		i++
+	}
+	alias := s.ts.At(i)
+	return alias.IsName() && s.ts.At(i+1).Is("(") && !alias.IsAny("where", "on", "using", "join", "having",
+		"union", "intersect", "except", "limit", "offset", "and", "or", "in")
+}
+
+func (s *source) noteKeyword(i int) {
+	ts := s.ts
+	switch t := ts[i]; {
+	case t.Is("into") && !ts.At(i-1).Is("as"):
+		s.into = true
+	case t.IsAny("union", "intersect", "except"):
+		s.setOp = true
+	case t.Is("on") && ts.At(i-1).Is("distinct"):
+		s.distinctOn = true
+	case t.IsAny("limit", "offset"):
+		s.hidesExpr = s.hidesExpr || !s.constantAt(i+1)
+	case t.IsAny("first", "next") && ts.At(i-1).Is("fetch"):
+		s.hidesExpr = s.hidesExpr || !s.constantAt(i+1) && !ts.At(i+1).IsAny("row", "rows")
+	case t.IsAny("preceding", "following"):
+		// The server allows no column of this query here, but does an outer one's.
+		plain := ts.At(i-1).Is("unbounded") || isConstant(ts.At(i-1)) && ts.At(i-2).IsAny("rows", "range", "groups", "between", "and", "interval")
+		s.hidesExpr = s.hidesExpr || !plain
+	case t.Is("values"):
+		for j := i + 1; ts.At(j).Is("("); j++ {
+			for end := ts.Close(j); j < end; j++ {
+				s.namesValues = s.namesValues || ts[j].IsName() && !ts[j-1].Is("::") && !ts[j].IsAny("null", "true", "false")
+			}
+			if j++; !ts.At(j).Is(",") {
+				break
+			}
+		}
+	}
+	for _, c := range []byte(ts[i].Text) {
+		s.foreignWord = s.foreignWord || c >= utf8.RuneSelf
+	}
+}
+
+// constantAt reports whether the expression at i is one constant, perhaps cast.
+func (s *source) constantAt(i int) bool {
+	if !isConstant(s.ts.At(i)) && !s.ts.At(i).IsAny("all", "null") {
+		return false
+	}
+	if i++; s.ts.At(i).Is("::") && s.ts.At(i+1).IsAny("integer", "bigint", "int") {
+		i += 2
+	}
+	after := s.ts.At(i)
+	return after.Class == sqltext.End || after.IsAny(")", ";", "limit", "offset", "fetch", "row", "rows", "for")
+}
+
+func isConstant(t sqltext.Token) bool {
+	return t.Class == sqltext.Number || t.Class == sqltext.String || t.Class == sqltext.Param
+}
+
+// comparesSubquery reports whether the bracket at open may hold a subquery that
+// is compared with a value or a row.
+func (s *source) comparesSubquery(open int) bool {
+	i := open
+	for s.ts.At(i).Is("(") {
+		i++
+	}
+	before := s.ts.At(open - 1)
+	return s.ts.At(i).IsAny("select", "with", "values", "table") &&
+		(before.IsAny("in", "any", "some", "all", ")") || before.Class == sqltext.Operator && s.ts.At(open-2).Is(")"))
+}
+
+// mentions reports whether s holds any of the identifiers.
+func (s *source) mentions(words ...string) bool {
+	for _, word := range words {
+		if s.words[word] {
+			return true
+		}
+	}
+	return false
+}
+
+// settingAt returns the name that the call of current_setting at i reads.
+func settingAt(ts sqltext.Tokens, i int) (string, bool) {
+	setting, ok := ts.At(i + 2).Value()
+	after := i + 3
+	if ts.At(after).Is("::") && ts.At(after+1).Is("text") {
+		after += 2
+	}
+	for _, c := range []byte(setting) {
+		ok = ok && c < utf8.RuneSelf // the server folds ASCII only
+	}
+	return strings.ToLower(setting), ok && ts.At(i+1).Is("(") && ts.At(after).IsAny(")", ",")
+}

@@ -1,0 +1,256 @@
+package schema
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/txcache/txcache/internal/cache/tag"
+	"github.com/txcache/txcache/internal/postgres/wire"
+)
+
+// maxKeys is the most column lists that one table's triggers hash.
+const maxKeys = 16
+
+// Values of pg_class.relkind.
+const (
+	plainTable       = "r"
+	partitionedTable = "p"
+	foreignTable     = "f"
+)
+
+// A table is a row of tables.sql.
+type table struct {
+	OID       uint32
+	Name      string // qualified and quoted
+	Kind      string
+	HashProbe int32
+	Children  []uint32
+	Columns   []column
+	Triggers  []trigger
+
+	// Only in a full description.
+	Parents   []uint32
+	Indexes   []index
+	Extension bool // it belongs to one
+	Owned     bool // the feed's owner has the rights of its owner
+
+	// Only in a full description, and only for the WAL feed.
+	Unlogged        bool
+	Virtual         bool // it has a virtual generated column
+	Subscribed      bool // a user's publication has its updates or deletes
+	Identity        identity
+	IdentityColumns []int // unless it is full
+}
+
+type column struct {
+	Name       string
+	Number     int
+	Type       uint32
+	Collatable bool
+	Long       bool // its values may be stored out of line
+	Keyable    bool // its equal values print alike
+	Generated  bool
+	Labels     int32 // a digest of them, if it is an enum
+}
+
+type index struct {
+	Name       string
+	Unique     bool
+	Primary    bool
+	Identifies bool  // it could be the replica identity
+	Columns    []int // zero for an expression
+}
+
+// A catalog is some tables, in order of name.
+type catalog struct {
+	tables []*table
+	byOID  map[uint32]*table
+}
+
+// readCatalog describes the tables with the given OIDs, or with none all users'
+// tables.
+func readCatalog(ctx context.Context, q wire.Querier, full bool, oids ...uint32) (catalog, error) {
+	data := struct {
+		Full bool
+		OIDs string
+	}{Full: full}
+	if len(oids) > 0 {
+		data.OIDs = wire.OIDs(oids)
+	}
+	tables, err := queryJSON[*table](ctx, q, render("tables.sql", data))
+	c := catalog{tables, make(map[uint32]*table, len(tables))}
+	for _, t := range tables {
+		c.byOID[t.OID] = t
+	}
+	return c, err
+}
+
+// reach returns the tables in start, then all that next leads to from them.
+func (c catalog) reach(start []uint32, next func(*table) []uint32) []*table {
+	var found []*table
+	seen := map[uint32]bool{}
+	for queue := slices.Clone(start); len(queue) > 0; queue = queue[1:] {
+		if t := c.byOID[queue[0]]; t != nil && !seen[t.OID] {
+			seen[t.OID] = true
+			found = append(found, t)
+			queue = append(queue, next(t)...)
+		}
+	}
+	return found
+}
+
+// A spec says what a table's triggers report. It is their argument, as JSON, and
+// holds no OID, so it survives a dump and restore.
+type spec struct {
+	Format  int        `json:"format"`
+	Columns []string   `json:"columns,omitempty"`
+	Keys    [][]string `json:"keys,omitempty"`
+	// Labels has the digest of each enum column in Keys. Renaming a label locks no
+	// table, so a write hashed under the old label could commit after a read under
+	// the new one. Such a key is not used until Install has waited out the writers.
+	Labels map[string]int32 `json:"labels,omitempty"`
+	// Inherited is for an inheritance parent. An UPDATE of it can change columns
+	// that only a child has, so every updated row counts as changed.
+	Inherited bool `json:"inherited,omitempty"`
+	// Coarse is for a table with a foreign descendant, which rules out transition
+	// tables. Every statement logs the table tag.
+	Coarse bool `json:"coarse,omitempty"`
+}
+
+// wanted returns the spec that suits t as it is now. The catalog must be full.
+func (c catalog) wanted(t *table) spec {
+	family := c.reach([]uint32{t.OID}, func(t *table) []uint32 { return t.Children })
+	s := spec{Format: Format, Inherited: t.inherited()}
+	if slices.ContainsFunc(family, func(t *table) bool { return t.Kind == foreignTable }) {
+		s.Coarse = true
+		return s
+	}
+	for _, col := range t.Columns {
+		s.Columns = append(s.Columns, col.Name)
+	}
+	s.Keys, s.Labels = t.keys(family), map[string]int32{}
+	for _, name := range slices.Concat(s.Keys...) {
+		if labels := t.column(name).Labels; labels != 0 {
+			s.Labels[name] = labels
+		}
+	}
+	return s
+}
+
+// keys returns the leading prefixes of the family's indexes that t can hash. Past
+// maxKeys it prefers unique keys, then short ones.
+func (t *table) keys(family []*table) [][]string {
+	type candidate struct {
+		names []string
+		rank  int
+	}
+	candidates := map[string]candidate{}
+	for _, member := range family {
+		for _, ix := range member.Indexes {
+			var names []string
+			for _, number := range ix.Columns {
+				i := slices.IndexFunc(member.Columns, func(c column) bool { return c.Number == number })
+				if i < 0 || !t.keyable(member.Columns[i].Name) {
+					break
+				}
+				names = append(slices.Clip(names), member.Columns[i].Name)
+				rank := len(names)
+				if ix.Unique && len(names) == len(ix.Columns) {
+					rank = 0
+				}
+				id := fmt.Sprintf("%q", names)
+				if old, ok := candidates[id]; !ok || rank < old.rank {
+					candidates[id] = candidate{names, rank}
+				}
+			}
+		}
+	}
+	ranked := slices.SortedFunc(maps.Values(candidates), func(a, b candidate) int {
+		return cmp.Or(cmp.Compare(a.rank, b.rank), slices.Compare(a.names, b.names))
+	})
+	var keys [][]string
+	for _, c := range ranked[:min(len(ranked), maxKeys)] {
+		keys = append(keys, c.names)
+	}
+	slices.SortFunc(keys, slices.Compare)
+	return keys
+}
+
+func (t *table) inherited() bool { return t.Kind == plainTable && len(t.Children) > 0 }
+
+// column returns the zero column if t has none of that name.
+func (t *table) column(name string) column {
+	if i := slices.IndexFunc(t.Columns, func(c column) bool { return c.Name == name }); i >= 0 {
+		return t.Columns[i]
+	}
+	return column{}
+}
+
+// keyable reports whether the server and [tag.KeyOf] hash the column alike.
+func (t *table) keyable(name string) bool {
+	return t.column(name).Keyable && tag.KeyFromHash(t.HashProbe) == tag.KeyOf([]string{"probe"}, []string{"byte order"})
+}
+
+// installed returns the spec of t's triggers, or why they may miss a write.
+func (t *table) installed() (s spec, problem string) {
+	if !t.hasTriggers() {
+		return spec{}, "it has no triggers"
+	}
+	update := t.trigger(updateTrigger)
+	for _, kind := range t.triggerKinds() {
+		switch g := t.trigger(kind.name); {
+		case !g.Ours:
+			return spec{}, "trigger " + kind.name + " is missing"
+		case g.Type != kind.bits || g.Filtered || !kind.perRow() && g.Function != update.Function:
+			return spec{}, "trigger " + kind.name + " was altered"
+		case g.Enabled != "A" && g.Enabled != kind.enabled():
+			return spec{}, "trigger " + kind.name + " is disabled for some or all sessions"
+		}
+	}
+	if err := json.Unmarshal([]byte(update.Argument), &s); err != nil || s.Format != Format {
+		return spec{}, "its triggers have an unknown format"
+	}
+	if t.inherited() && !s.Inherited {
+		return spec{}, "it has gained its first child table"
+	}
+	return s, ""
+}
+
+// tracking returns the part of s that still holds for t.
+func (t *table) tracking(s spec) tag.Tracking {
+	tracking := tag.Tracking{Columns: s.Columns}
+	for _, key := range s.Keys {
+		if !slices.ContainsFunc(key, func(name string) bool {
+			return !t.keyable(name) || t.column(name).Labels != s.Labels[name]
+		}) {
+			tracking.Keys = append(tracking.Keys, key)
+		}
+	}
+	return tracking
+}
+
+// Tracked returns how the feed reports the statements that name each of the
+// tables. It leaves out a table whose triggers may miss one. A table's rows also
+// change through its ancestors, which the caller must ask about too.
+//
+// Tracked reads only the catalog, in the caller's snapshot, and needs no rights.
+func Tracked(ctx context.Context, q wire.Querier, tables []uint32) (map[uint32]tag.Tracking, error) {
+	tracked := map[uint32]tag.Tracking{}
+	if len(tables) == 0 {
+		return tracked, nil
+	}
+	c, err := readCatalog(ctx, q, false, tables...)
+	if err != nil {
+		return nil, err
+	}
+	for _, t := range c.tables {
+		if s, problem := t.installed(); problem == "" {
+			tracked[t.OID] = t.tracking(s)
+		}
+	}
+	return tracked, nil
+}

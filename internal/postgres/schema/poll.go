@@ -1,0 +1,140 @@
+package schema
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"strconv"
+	"strings"
+
+	"github.com/lib/pq"
+
+	"github.com/txcache/txcache/internal/cache/tag"
+	"github.com/txcache/txcache/internal/postgres/wire"
+)
+
+// A Poll is what the feed reports between two snapshots.
+type Poll struct {
+	// Changes are the writes between the two, merged, each under the table that
+	// its statement named. [tag.Schema] stands for DDL that an event trigger saw.
+	Changes []tag.Tag
+	// Lost means that the log no longer reaches back to the earlier snapshot.
+	// Changes is then empty.
+	Lost bool
+	// Events means that the event triggers are on.
+	Events bool
+	// Shared differs from the last poll's if anything may have changed that
+	// neither Changes nor Relations covers: roles, the event triggers, the log's
+	// identity, and without Events every object that is not a relation. Without
+	// Events it also depends on watchAll.
+	Shared string
+	// Relations has, without Events, a digest of the definition of each watched
+	// relation, a dropped one included.
+	Relations map[uint32]string
+}
+
+// PollSQL returns one statement that reports what happened between prev, the
+// text of a pg_snapshot, and the snapshot in which it runs. With an empty prev it
+// reports no changes. With watchAll, Shared covers every user relation.
+func PollSQL(prev string, watch []uint32, watchAll bool) string {
+	since := "NULL"
+	if prev != "" {
+		since = pq.QuoteLiteral(prev)
+	}
+	return "SELECT txcache.poll(" + since + "," + wire.OIDs(watch) + "," + strconv.FormatBool(watchAll) + ")"
+}
+
+// ParsePoll reads the result of [PollSQL].
+func ParsePoll(r wire.Result) (Poll, error) {
+	var fields []string
+	if len(r) == 1 && len(r[0]) == 1 {
+		fields = strings.Split(r[0][0], "|")
+	}
+	if len(fields) != 5 || !isBool(fields[0]) || !isBool(fields[1]) {
+		return Poll{}, errors.New("txcache: the feed's answer has an unknown shape; run txcache install")
+	}
+	p := Poll{Lost: fields[0] == "t", Events: fields[1] == "t", Shared: fields[2]}
+	var err error
+	if p.Relations, err = parseDigests(fields[3]); err == nil {
+		p.Changes, err = parseChanges(fields[4])
+	}
+	if err != nil {
+		return Poll{}, fmt.Errorf("txcache: the feed's answer is malformed; run txcache install: %w", err)
+	}
+	return p, nil
+}
+
+func isBool(s string) bool { return s == "t" || s == "f" }
+
+func parseDigests(text string) (map[uint32]string, error) {
+	if text == "" {
+		return nil, nil
+	}
+	digests := map[uint32]string{}
+	for item := range strings.FieldsSeq(text) {
+		oid, digest, err := cutOID(item)
+		if err != nil {
+			return nil, err
+		}
+		digests[oid] = digest
+	}
+	return digests, nil
+}
+
+func parseChanges(text string) ([]tag.Tag, error) {
+	var tags []tag.Tag
+	for item := range strings.FieldsSeq(text) {
+		oid, rest, err := cutOID(item)
+		if err != nil {
+			return nil, err
+		}
+		mask, keys, _ := strings.Cut(rest, ":")
+		columns, err := strconv.ParseInt(mask, 10, 64)
+		if err != nil {
+			return nil, err
+		}
+		t := tag.Tag{Table: oid, Columns: tag.Columns(columns)}
+		if keys == "" {
+			if columns != 0 {
+				tags = append(tags, t)
+			}
+			continue
+		}
+		for key := range strings.SplitSeq(keys, ",") {
+			hash, err := strconv.ParseInt(key, 10, 32)
+			if err != nil {
+				return nil, err
+			}
+			t.Key = tag.KeyFromHash(int32(hash))
+			tags = append(tags, t)
+		}
+	}
+	return tag.Compact(tags, math.MaxInt), nil
+}
+
+func cutOID(item string) (oid uint32, rest string, err error) {
+	head, rest, _ := strings.Cut(item, ":")
+	n, err := strconv.ParseUint(head, 10, 32)
+	return uint32(n), rest, err
+}
+
+// WatchSQL returns one statement that gives the digests of [Poll.Relations] in
+// the snapshot in which it runs. It needs a usable feed.
+func WatchSQL(oids []uint32) string {
+	return "SELECT rel, digest FROM txcache.relation_digests(" + wire.OIDs(oids) + ")"
+}
+
+// ParseWatch reads the result of [WatchSQL]. It leaves out a malformed row, whose
+// relation then matches no later digest.
+func ParseWatch(r wire.Result) map[uint32]string {
+	digests := make(map[uint32]string, len(r))
+	for _, row := range r {
+		if len(row) != 2 {
+			continue
+		}
+		if oid, err := strconv.ParseUint(row[0], 10, 32); err == nil {
+			digests[uint32(oid)] = row[1]
+		}
+	}
+	return digests
+}

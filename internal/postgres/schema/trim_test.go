@@ -1,0 +1,107 @@
+package schema
+
+import (
+	"database/sql"
+	"fmt"
+	"testing"
+
+	"github.com/txcache/txcache/internal/testkit/pgtest"
+)
+
+// write runs n single-row updates of t, a hundred to a transaction.
+func (c *client) write(n int) {
+	c.t.Helper()
+	c.exec(fmt.Sprintf(`DO $$ BEGIN FOR i IN 1..%d LOOP
+		UPDATE t SET n = n + 1 WHERE id = i %% 100; IF i %% 100 = 0 THEN COMMIT; END IF; END LOOP; END $$`, n))
+}
+
+// fill does what the triggers of n statements do, but quicker.
+func (c *client) fill(n int) {
+	c.t.Helper()
+	c.exec(fmt.Sprintf(`DO $$ BEGIN FOR i IN 1..%d / 85 LOOP
+		INSERT INTO txcache.log SELECT pg_current_xact_id(), 1, -1, NULL FROM generate_series(1, 85);
+		PERFORM txcache.trim(); COMMIT; END LOOP; END $$`, n))
+}
+
+const (
+	counters     = "CREATE TABLE t (id int PRIMARY KEY, n int); INSERT INTO t SELECT generate_series(0, 199), 0"
+	aMinuteLater = "UPDATE txcache.retention SET mark_time = mark_time - interval '61 s'"
+)
+
+func TestWritersTrimTheLogByAge(t *testing.T) {
+	c := installed(t, counters)
+	asleep, awake := connect(t, c.dsn), connect(t, c.dsn)
+	asleep.poll()
+	awake.poll()
+	for round := range 4 {
+		c.exec(aMinuteLater)
+		c.write(8000)
+		if p := awake.poll(); p.Lost || len(p.Changes) != 100 {
+			t.Errorf("round %d: a reader that keeps up got %d changes, lost %v", round, len(p.Changes), p.Lost)
+		}
+	}
+	if rows := c.status().LogRows; rows > 20000 || rows < 5000 {
+		t.Errorf("the log has %d rows after 32,000 writes", rows)
+	}
+	if p := asleep.poll(); !p.Lost || len(p.Changes) > 0 {
+		t.Errorf("a reader that slept got %d changes, lost %v", len(p.Changes), p.Lost)
+	}
+	c.exec("UPDATE t SET n = 0 WHERE id = 1")
+	asleep.expectPoll("a write after the loss", tags(c.oid("t"), changed(1), "id=1"))
+}
+
+func TestLogIsBoundedWhileAWriterStaysOpen(t *testing.T) {
+	c := installed(t, counters)
+	reader, open := connect(t, c.dsn), connect(t, c.dsn).begin("")
+	pgtest.Exec(t, open, "INSERT INTO txcache.log VALUES (pg_current_xact_id(), 2, -1, NULL)")
+	c.fill(400000)
+	if rows := c.status().LogRows; rows > 260000 {
+		t.Errorf("the log has %d rows", rows)
+	}
+	reader.poll()
+	if reader.poll().Lost {
+		t.Error("a writer that is still open loses history")
+	}
+	if err := open.Commit(); err != nil {
+		t.Fatal(err)
+	}
+	c.fill(500)
+	if n := c.number("SELECT count(*) FROM txcache.log WHERE rel = 2"); n != 0 {
+		t.Error("the late writer's row was not trimmed")
+	}
+	if !reader.poll().Lost {
+		t.Error("the late writer's row is gone, and the reader was not told")
+	}
+}
+
+// Two writers that touch nothing in common overlap and both try to trim, while
+// there are rows to delete.
+func TestStrictWritersGainNoConflicts(t *testing.T) {
+	c := installed(t, counters+"; CREATE TABLE u (LIKE t INCLUDING ALL); INSERT INTO u TABLE t")
+	other := connect(t, c.dsn)
+	for _, level := range []string{"SERIALIZABLE", "REPEATABLE READ"} {
+		c.fill(12000)
+		c.exec(aMinuteLater)
+		c.fill(12000)
+		c.exec(aMinuteLater)
+		swept := c.value("SELECT swept FROM txcache.retention")
+		for round := range 30 {
+			txs := []*sql.Tx{c.begin("ISOLATION LEVEL " + level), other.begin("ISOLATION LEVEL " + level)}
+			for step := range 4 {
+				i := (step + round) % 2
+				pgtest.Exec(t, txs[i], "UPDATE "+[]string{"t", "u"}[i]+" SET n = n + 1 WHERE id = 1; SELECT txcache.trim()")
+				if step >= 2 && round%3 == 0 { // the other goes on with an old snapshot
+					pgtest.Exec(t, txs[i], "COMMIT; BEGIN")
+				}
+			}
+			for _, tx := range txs {
+				if err := tx.Commit(); err != nil {
+					t.Fatalf("%s, round %d: %v", level, round, err)
+				}
+			}
+		}
+		if c.value("SELECT swept FROM txcache.retention") == swept {
+			t.Errorf("%s writers did not trim", level)
+		}
+	}
+}
