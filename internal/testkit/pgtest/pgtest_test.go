@@ -107,6 +107,21 @@ func TestProxy(t *testing.T) {
 	}
 }
 
+func TestProxyCountsTripsAndDials(t *testing.T) {
+	proxy := pgtest.NewProxy(t, pgtest.DSN(t))
+	for dials := int64(1); dials <= 2; dials++ {
+		db := pgtest.Open(t, "postgres", proxy.DSN())
+		want(t, db, "SELECT 1", 1)
+		before := proxy.Trips()
+		want(t, db, "SELECT length(repeat('x', 5)) -- "+strings.Repeat("long", 50_000), 5)
+		want(t, db, "SELECT repeat('x', 200000)", strings.Repeat("x", 200_000))
+		pgtest.Exec(t, db, "SELECT $1::int", 1) // lib/pq describes it, then runs it
+		if trips := proxy.Trips() - before; trips != 4 || proxy.Dials() != dials {
+			t.Errorf("%d trips and %d dials; want 4 and %d", trips, proxy.Dials(), dials)
+		}
+	}
+}
+
 func TestPgBouncerSharesOneBackend(t *testing.T) {
 	dsn := pgtest.DSN(t)
 	role := pgtest.Role(t, dsn, "")

@@ -18,6 +18,8 @@ type Proxy struct {
 	dsn      string
 	listener net.Listener
 	bytes    atomic.Int64
+	trips    atomic.Int64
+	dials    atomic.Int64
 	running  sync.WaitGroup
 
 	mu      sync.Mutex
@@ -29,7 +31,10 @@ type Proxy struct {
 }
 
 // A link is one relayed connection.
-type link struct{ client, server net.Conn }
+type link struct {
+	client, server net.Conn
+	asking         atomic.Bool // the client was the last to send
+}
 
 // NewProxy starts a proxy that lasts until the test ends. dsn is a key=value
 // connection string, or a bare host:port.
@@ -67,6 +72,14 @@ func (p *Proxy) Addr() string { return p.listener.Addr().String() }
 // Bytes returns how many bytes have passed, in both directions together. A byte
 // is counted before it is delivered.
 func (p *Proxy) Bytes() int64 { return p.bytes.Load() }
+
+// Trips returns the number of round trips over all connections: the times that
+// a client has sent first, or after an answer. Logging in takes some, and a
+// farewell counts as one. A trip is counted before the server hears of it.
+func (p *Proxy) Trips() int64 { return p.trips.Load() }
+
+// Dials returns how many connections have been accepted, open or not.
+func (p *Proxy) Dials() int64 { return p.dials.Load() }
 
 // Conns returns the number of open connections.
 func (p *Proxy) Conns() int {
@@ -113,6 +126,7 @@ func (p *Proxy) accept() {
 		if err != nil {
 			return
 		}
+		p.dials.Add(1)
 		p.connect(client)
 	}
 }
@@ -129,7 +143,7 @@ func (p *Proxy) connect(client net.Conn) {
 		client.Close()
 		return
 	}
-	l := &link{client, server}
+	l := &link{client: client, server: server}
 	p.links[l] = struct{}{}
 	p.running.Go(func() { p.relay(l, client, server) })
 	p.running.Go(func() { p.relay(l, server, client) })
@@ -142,6 +156,9 @@ func (p *Proxy) relay(l *link, from, to net.Conn) {
 		p.awaitResume(l)
 		if n > 0 {
 			p.bytes.Add(int64(n))
+			if asks := from == l.client; l.asking.Swap(asks) != asks && asks {
+				p.trips.Add(1)
+			}
 			_, err = to.Write(buf[:n])
 		}
 		if err != nil {
