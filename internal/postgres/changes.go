@@ -62,13 +62,24 @@ func (s *source) read(ctx context.Context, q wire.Querier, polled []wire.Result,
 		if since.Epoch == next.Epoch && !r.changesAll(prev) {
 			from = Export{Snapshot: prev.snapshot, Epoch: since.Epoch}
 		}
-		changes, complete, err := feed.Changes(ctx, q, from, next)
+		changes, complete, err := feed.Changes(ctx, unlocking{q}, from, next)
 		if err != nil {
 			return report{}, err
 		}
 		r.Changes, r.Lost = tag.Compact(append(r.Changes, changes...), math.MaxInt), r.Lost || !complete
 	}
 	return r, nil
+}
+
+// unlocking runs scripts so that they leave no lock, and the transaction usable.
+type unlocking struct{ wire.Querier }
+
+func (u unlocking) Query(ctx context.Context, script string) ([]wire.Result, error) {
+	results, err := u.Querier.Query(ctx, savepoint+script+"; "+undo)
+	if refused(err) {
+		_, _ = u.Querier.Query(ctx, undo) // if this fails, so does the next statement
+	}
+	return results, err
 }
 
 // changesAll reports whether anything at all may have changed since prev.

@@ -46,12 +46,13 @@ const fullIdentity = "f"
 
 // A publication is the row of publication.sql.
 type publication struct {
-	OID     uint32 // zero if there is none
-	Version string
-	Ours    bool // it, or one before it, was made by Install
-	Whole   bool // it has every kind of write, under the table that stores the row
-	Members []member
-	Records []struct{ Function, Version, Source string }
+	OID      uint32 // zero if there is none
+	Version  string
+	Snapshot string // in which it was read
+	Ours     bool   // it, or one before it, was made by Install
+	Whole    bool   // it has every kind of write, under the table that stores the row
+	Members  []member
+	Records  []struct{ Function, Version, Source string }
 
 	members map[uint32]member
 	records map[string]record // by function
@@ -125,12 +126,14 @@ type Published struct {
 	// Version differs between two snapshots if what is published, or how, was
 	// changed between them. Such a change is always a schema change too.
 	Version string
+	// Snapshot is the text of the pg_snapshot in which this was read.
+	Snapshot string
 }
 
 // ReadPublished reads only the catalog, in the caller's snapshot.
 func ReadPublished(ctx context.Context, q wire.Querier) (Published, error) {
 	p, err := readPublication(ctx, q)
-	published := Published{map[uint32]tag.Tracking{}, digest(fmt.Sprint(p.OID, p.Version, p.Ours, p.Members, p.Records))}
+	published := Published{map[uint32]tag.Tracking{}, digest(fmt.Sprint(p.OID, p.Version, p.Ours, p.Members, p.Records)), p.Snapshot}
 	for table := range p.members {
 		if p.reports(table) {
 			r := p.record(table)

@@ -3,6 +3,7 @@
 SELECT pg_catalog.json_build_object(
   'OID', p.oid::pg_catalog.int8,
   'Version', p.xmin::pg_catalog.text,
+  'Snapshot', pg_catalog.pg_current_snapshot()::pg_catalog.text,
   'Ours', EXISTS (SELECT FROM pg_catalog.pg_proc WHERE proname = 'wal_format' AND pronamespace = n.oid),
   'Whole', pubinsert AND pubupdate AND pubdelete AND pubtruncate AND NOT pubviaroot,
   -- Columns that only some versions have go through JSON.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"strconv"
 	"strings"
 	"sync"
@@ -27,8 +28,11 @@ import (
 type barrier struct {
 	stream  *stream
 	flusher *flusher
-	pin     wire.Querier
+	server  wire.Querier
 	step    step
+	// inquire skips the wait for rule 1, the only one that needs no SQL. It is left
+	// set if that wait was, or would have been, in vain.
+	inquire bool
 
 	end pglogrepl.LSN // of rule 3, or zero
 }
@@ -36,6 +40,8 @@ type barrier struct {
 const (
 	// maxAsked is the most transactions that rule 2 asks about.
 	maxAsked = 64
+	// inquireAfter is ample for a flushed commit to come through an idle stream.
+	inquireAfter = 2 * time.Millisecond
 	// flushAfter lets a flush that is under way do the job.
 	flushAfter = time.Millisecond
 	askEvery   = 10 * time.Millisecond
@@ -53,6 +59,12 @@ func (b *barrier) pass(ctx context.Context, patience time.Duration) error {
 	if missing == 0 {
 		return nil
 	}
+	if !b.inquire {
+		if err := b.await(ctx, math.MaxUint64, time.Now().Add(inquireAfter)); !errors.Is(err, errLagging) {
+			return err
+		}
+	}
+	b.inquire = true
 	wal, err := b.locate(ctx, missing)
 	if err != nil || !wal.committed {
 		return err
@@ -67,12 +79,16 @@ func (b *barrier) pass(ctx context.Context, patience time.Duration) error {
 		if err := b.await(ctx, b.end, time.Now().Add(flushAfter)); !errors.Is(err, errLagging) {
 			return err
 		}
-		if err := b.flusher.flush(ctx, b.pin, wal); err != nil {
+		if err := b.flusher.flush(ctx, b.server, wal); err != nil {
 			return fmt.Errorf("flushing the WAL: %w", err)
 		}
 		deadline = time.Now().Add(patience)
+		return b.await(ctx, b.end, deadline)
 	}
-	return b.await(ctx, b.end, deadline)
+	err = b.await(ctx, b.end, deadline)
+	_, missing = b.stream.backlog.progress()
+	b.inquire = missing > 0
+	return err
 }
 
 // await waits for rule 1, or for the stream to pass a position.
@@ -108,7 +124,6 @@ type walState struct {
 	version      int
 }
 
-// locateSQL takes no lock, which the pin would keep.
 const locateSQL = `SELECT pg_catalog.pg_current_wal_insert_lsn(), pg_catalog.pg_current_wal_flush_lsn(),
 	pg_catalog.current_setting('wal_block_size'), pg_catalog.current_setting('server_version_num'), `
 
@@ -125,7 +140,7 @@ func (b *barrier) locate(ctx context.Context, missing uint64) (walState, error) 
 			}
 		}
 	}
-	r, err := queryRow(ctx, b.pin, locateSQL+strings.Join(committed, " OR "), 5)
+	r, err := queryRow(ctx, b.server, locateSQL+strings.Join(committed, " OR "), 5)
 	if err != nil {
 		return walState{}, err
 	}
@@ -162,10 +177,10 @@ type flusher struct {
 // flush uses no transaction ID from PostgreSQL 17 on. Before that only a commit can
 // force a flush. That one is in the stream, so by rule 1 it calls for no other, and
 // timestamps stand still after it.
-func (f *flusher) flush(ctx context.Context, pin wire.Querier, wal walState) error {
+func (f *flusher) flush(ctx context.Context, server wire.Querier, wal walState) error {
 	unflushed := " WHERE pg_catalog.pg_current_wal_flush_lsn() < '" + wal.end.String() + "'::pg_catalog.pg_lsn"
 	if wal.version >= 170000 {
-		_, err := pin.Query(ctx, "SELECT pg_catalog.pg_logical_emit_message(false, 'txcache', ''::pg_catalog.text, true)"+unflushed)
+		_, err := server.Query(ctx, "SELECT pg_catalog.pg_logical_emit_message(false, 'txcache', ''::pg_catalog.text, true)"+unflushed)
 		return err
 	}
 	f.mu.Lock()

@@ -45,11 +45,16 @@ const (
 //
 //  1. The stream is of the pin's server and database.
 //  2. What is published is the same at both ends of the step, and is what the
-//     stream has been decoded by.
+//     stream has been decoded by. A change to it comes in a step with no earlier
+//     end, and then the catalog is read again. If that happens at a snapshot past
+//     the step, it speaks only for steps that begin at that snapshot or after.
 //  3. Each transaction of the step that may have written to the database began
 //     after 1 and 2 came to hold.
 //  4. The backlog has forgotten nothing that the earlier end does not see.
 //  5. The stream has passed the later end: see [barrier].
+//
+// No rule depends on a table's definition. The stream describes a table again after
+// each change to it, and columns are matched by name, as the readers match them.
 //
 // The fields belong to whoever is calling Changes.
 type Feed struct {
@@ -60,7 +65,8 @@ type Feed struct {
 
 	epoch     uint64
 	published *schema.Published
-	verified  uint64 // the last timestamp at which published is known to hold
+	readAt    uint64 // the timestamp at which published was read, if that was past the step
+	verified  uint64 // the last timestamp up to which no change to it can have been missed
 	floor     uint64 // the earliest timestamp at which a step can begin
 
 	stream   *stream
@@ -69,6 +75,7 @@ type Feed struct {
 	foreign  []uint64 // earlier ones that are of other databases
 	checked  time.Time
 	lagging  time.Time // since when, or zero
+	inquire  bool      // the stream alone did not settle the last step that had to wait
 
 	pinAgain bool // was the last answer
 	retry    time.Duration
@@ -115,10 +122,12 @@ func (f *Feed) Changes(ctx context.Context, q wire.Querier, prev, next postgres.
 	}
 	// A change to what is published is a schema change, and after one there is no prev.
 	if !follows || f.published == nil || s.prev.ts() > f.verified {
-		if err := f.readPublished(ctx, q); err != nil {
+		if err := f.readPublished(ctx, q, s.next); err != nil {
+			f.verified = 0 // the next step, whatever its earlier end, reads it again
 			return nil, false, err
 		}
 	}
+	follows = follows && s.prev.ts() >= f.readAt
 	if f.verified = s.next.ts(); len(f.published.Tables) == 0 {
 		f.drop()
 		f.report("no table is published; run txcache install with txcache_feed=wal")
@@ -147,26 +156,22 @@ func (f *Feed) Changes(ctx context.Context, q wire.Querier, prev, next postgres.
 	return f.collect(ctx, q, s)
 }
 
-func (f *Feed) readPublished(ctx context.Context, q wire.Querier) error {
-	return unlocked(ctx, q, func() error {
-		published, err := schema.ReadPublished(ctx, q)
-		if err == nil && (f.published == nil || f.published.Version != published.Version) {
-			f.published, f.attached = &published, false
-		}
+func (f *Feed) readPublished(ctx context.Context, q wire.Querier, next snapshot) error {
+	published, err := schema.ReadPublished(ctx, q)
+	if err != nil {
 		return err
-	})
-}
-
-// unlocked keeps the pin from holding on to the locks that read takes.
-func unlocked(ctx context.Context, q wire.Querier, read func() error) error {
-	_, err := q.Query(ctx, "SAVEPOINT feed")
-	if err == nil {
-		err = read()
 	}
-	if err == nil {
-		_, err = q.Query(ctx, "ROLLBACK TO feed; RELEASE feed")
+	at, err := parseSnapshot(published.Snapshot)
+	if err != nil {
+		return err
 	}
-	return err
+	if f.readAt = 0; at.ts() != next.ts() {
+		f.readAt = at.ts()
+	}
+	if f.published == nil || f.published.Version != published.Version {
+		f.published, f.attached = &published, false
+	}
+	return nil
 }
 
 // tend starts a stream if one is due, and gives up one that must not go on.
@@ -201,13 +206,10 @@ func (f *Feed) check(ctx context.Context, q wire.Querier) (obstacle bool, err er
 	if f.stream == nil {
 		query = startSQL
 	}
-	err = unlocked(ctx, q, func() error {
-		r, err := queryRow(ctx, q, query, 1)
-		if obstacle = err == nil && r[0] != ""; obstacle {
-			f.fail(errors.New(r[0]))
-		}
-		return err
-	})
+	r, err := queryRow(ctx, q, query, 1)
+	if obstacle = err == nil && r[0] != ""; obstacle {
+		f.fail(errors.New(r[0]))
+	}
 	f.checked = time.Now()
 	return obstacle, err
 }
@@ -229,9 +231,9 @@ func (f *Feed) start(ctx context.Context, at snapshot) {
 }
 
 // attachSQL gives the distance from a transaction ID to the next to be assigned,
-// which age finds without assigning one; the open transactions of other databases;
-// and whether a slot is of this one.
-const attachSQL = `SELECT pg_catalog.age('%d'::pg_catalog.xid),
+// which age finds unless the caller has one of its own; the open transactions of
+// other databases; and whether a slot is of this one.
+const attachSQL = `SELECT CASE WHEN pg_catalog.pg_current_xact_id_if_assigned() IS NULL THEN pg_catalog.age('%d'::pg_catalog.xid) ELSE -1 END,
 	ARRAY(SELECT backend_xid FROM pg_catalog.pg_stat_activity WHERE datname <> pg_catalog.current_database() AND backend_xid IS NOT NULL),
 	EXISTS (SELECT FROM pg_catalog.pg_replication_slots WHERE slot_name = '%s' AND database = pg_catalog.current_database())`
 
@@ -240,16 +242,15 @@ const attachSQL = `SELECT pg_catalog.age('%d'::pg_catalog.xid),
 // before that was published.
 func (f *Feed) attach(ctx context.Context, q wire.Querier, at snapshot) error {
 	f.stream.published.Store(f.published)
-	var r []string
-	err := unlocked(ctx, q, func() (err error) {
-		r, err = queryRow(ctx, q, fmt.Sprintf(attachSQL, uint32(at.xmax), f.stream.slot), 3)
-		return err
-	})
+	r, err := queryRow(ctx, q, fmt.Sprintf(attachSQL, uint32(at.xmax), f.stream.slot), 3)
 	if err != nil {
 		return err
 	}
 	if r[2] != "true" {
 		f.fail(errors.New("the stream's slot is not on the server that has the pins; connect to one primary"))
+		return nil
+	}
+	if r[0] == "-1" {
 		return nil
 	}
 	age, err := strconv.ParseUint(r[0], 10, 31)
@@ -289,8 +290,9 @@ func (f *Feed) collect(ctx context.Context, q wire.Querier, s step) (_ []tag.Tag
 	if !f.lagging.IsZero() {
 		patience = laggingPatience
 	}
-	b := barrier{stream: f.stream, flusher: &f.flusher, pin: q, step: s}
-	switch err := b.pass(ctx, patience); {
+	b := barrier{stream: f.stream, flusher: &f.flusher, server: q, step: s, inquire: f.inquire}
+	err = b.pass(ctx, patience)
+	switch f.inquire = b.inquire; {
 	case err == nil:
 		if f.lagging = (time.Time{}); time.Since(f.stream.born) > maxRetry {
 			f.retry = 0

@@ -28,11 +28,14 @@ type key struct {
 
 // track matches the stream's columns with the tracked ones, by name.
 func (r *relation) track(published *schema.Published) {
-	tracking := published.Tables[r.RelationID]
+	tracking, known := published.Tables[r.RelationID]
 	*r = relation{RelationMessage: r.RelationMessage, published: published, bits: make([]tag.Columns, len(r.Columns))}
 	index := make(map[string]int, len(r.Columns))
 	for i, column := range r.Columns {
 		index[column.Name], r.bits[i] = i, tag.AnyColumn
+	}
+	if !known {
+		r.unseen = tag.AllColumns
 	}
 	for n, name := range tracking.Columns {
 		if i, ok := index[name]; ok {
