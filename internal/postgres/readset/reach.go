@@ -90,3 +90,25 @@ func (c *catalog) contains(oid uint32, set []uint32) bool {
 	}
 	return c.contains(t.Base, set) || c.contains(t.Element, set)
 }
+
+// locksAll reports whether every run of the statement locks each relation that it
+// may name. A run leaves out the partitions that it prunes, the functions that it
+// never calls, the policies of other roles and whatever another name hides.
+func (c *catalog) locksAll(p *plan) bool {
+	if slices.ContainsFunc(c.called, (*function).hasBody) {
+		return false
+	}
+	for _, r := range c.relations {
+		scanned := slices.ContainsFunc(p.nodes, func(n *node) bool { return n.relation == name{r.Schema, r.Name} })
+		switch {
+		case len(r.Parents)+len(r.Children) > 0, r.Kind == "p", len(c.relationShelf.byName[r.Name]) > 1:
+			return false
+		case !r.named:
+		case r.Kind != "v" && !scanned, c.any(func(s *source) bool { return s.ctes[r.Name] }):
+			return false
+		case r.Kind != "v" && slices.ContainsFunc(c.reach(r.sources, nil).relations, func(r *relation) bool { return r.Kind == "v" }):
+			return false
+		}
+	}
+	return true
+}

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/txcache/txcache/internal/cache/tag"
 	"github.com/txcache/txcache/internal/cache/upstream"
@@ -63,9 +64,8 @@ func (x *Execution) Companion() (query string, params []string) {
 	if a := x.analysis; !x.asked && len(a.fetches) > 0 && x.reason == (upstream.Reason{}) && !a.untracked {
 		x.fetched, x.params = make([]fetched, len(a.fetches)), &x.constants
 		x.query = x.companionQuery(a.fetches)
-		if x.asked, x.params = true, nil; a.futile.skip(x.query, x.constants) {
-			clear(x.fetched)
-			x.query, x.constants, x.answered = "", nil, true
+		if x.asked, x.params = true, nil; x.query == "" || a.futile.skip(x.query, x.constants) || a.expense.skip() {
+			x.Unfetched()
 		}
 	}
 	return x.query, x.constants
@@ -75,6 +75,19 @@ func (x *Execution) Companion() (query string, params []string) {
 func (x *Execution) Fetched(result wire.Result) {
 	x.answered = true
 	x.take(result)
+}
+
+// Unfetched says that the Companion was not run, or failed. The tables that it would
+// have given keys for then count as a whole.
+func (x *Execution) Unfetched() {
+	x.fetched = make([]fetched, len(x.analysis.fetches))
+	x.query, x.constants, x.asked, x.answered = "", nil, true, true
+}
+
+// Cost reports how long the statement and its Companion took, each with its round
+// trip. A companion that keeps costing much more is left out for a while.
+func (x *Execution) Cost(statement, companion time.Duration) {
+	x.analysis.expense.note(statement, companion)
 }
 
 // Read returns the read set. It must be called in the transaction that runs the
@@ -107,7 +120,9 @@ func (x *Execution) Describe(ctx context.Context, q wire.Querier) ([]string, err
 	if x.reason != (upstream.Reason{}) {
 		return []string{"not cached: " + x.reason.String()}, nil
 	}
-	if !x.answered {
+	if !x.answered && q == nil {
+		x.Unfetched()
+	} else if !x.answered {
 		if err := x.runCompanion(ctx, q, x.analysis.fetches); err != nil {
 			return nil, err
 		}

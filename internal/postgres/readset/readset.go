@@ -17,7 +17,7 @@
 //	expr.go      the equalities in a plan's expressions; conditions.go, for each scan
 //	keys.go      the keys that those equalities give each scan
 //	read.go      the tags of one execution; companion.go fetches join keys
-//	futile.go    when that is not worth it
+//	futile.go    when that is of no use; expense.go, when it costs too much
 //	shown.go     fewer tags for the first few rows of a list
 package readset
 
@@ -75,6 +75,9 @@ type Analysis struct {
 	// Opaque means that the statement may read relations beyond Relations, or
 	// change the session's settings.
 	Opaque bool
+	// Exact means that every run of the statement locks all Relations, but for
+	// those whose row types alone it uses.
+	Exact bool
 	// Relations holds every relation whose definition or storage the result may
 	// depend on, also when it is uncacheable. Like the next three, it is sorted.
 	Relations []uint32
@@ -92,8 +95,9 @@ type Analysis struct {
 	tables      []tableRead
 	fetches     []*fetch   // each after those it depends on
 	futile      *futileSet // if there are fetches
-	page        *page      // if it is one
-	clockParams []int      // the parameters that may be read as a date or time
+	expense     expense
+	page        *page // if it is one
+	clockParams []int // the parameters that may be read as a date or time
 	untracked   bool
 }
 
@@ -169,6 +173,7 @@ func analyze(ctx context.Context, s *session, ts sqltext.Tokens, track Tracker) 
 		Relations: slices.Sorted(maps.Keys(c.relations)), clockParams: slices.Sorted(maps.Keys(j.clockParams)),
 	}
 	a.listObjects(c)
+	a.Exact = !a.Opaque && c.locksAll(p)
 	if a.Reason != (upstream.Reason{}) {
 		return a, nil
 	}

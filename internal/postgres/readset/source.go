@@ -32,6 +32,7 @@ type source struct {
 	typeNames     []name
 	words         map[string]bool // every identifier and operator
 	aliased       map[string]bool // t, given "t AS x (a, b)", which renames its columns
+	ctes          map[string]bool // the names that it may give to CTEs
 	labels        map[string]bool // the names that it may give to columns that had others
 
 	into        bool // SELECT INTO, or a write
@@ -49,7 +50,7 @@ type source struct {
 }
 
 func newSource(ts sqltext.Tokens, from origin) *source {
-	s := &source{ts: ts, origin: from, words: map[string]bool{}, aliased: map[string]bool{}, labels: map[string]bool{}}
+	s := &source{ts: ts, origin: from, words: map[string]bool{}, aliased: map[string]bool{}, ctes: map[string]bool{}, labels: map[string]bool{}}
 	inFrom := []bool{false} // for each open bracket, whether a comma may precede a relation
 	for i, t := range ts {
 		top := len(inFrom) - 1
@@ -98,6 +99,7 @@ func (s *source) noteName(i int, inFrom bool) {
 	before, after := ts.At(start-1), ts.At(i+1)
 	if start == i {
 		s.noteLabels(i)
+		s.noteCTE(i)
 	}
 	switch {
 	case after.Is("("), before.Is("."): // (x).f calls f(x), whatever x is
@@ -141,6 +143,20 @@ func (s *source) noteLabels(i int) {
 		for _, t := range ts[i+2 : end] {
 			s.labels[t.Name()] = true
 		}
+	}
+}
+
+// noteCTE records the name at i if "[(columns)] AS (" follows it.
+func (s *source) noteCTE(i int) {
+	ts, as := s.ts, i+1
+	if !ts.At(i-1).IsAny("with", "recursive", ",") {
+		return
+	}
+	if ts.At(as).Is("(") {
+		as = ts.Close(as) + 1
+	}
+	if ts.At(as).Is("as") && ts.At(as+1).IsAny("(", "materialized", "not") {
+		s.ctes[ts[i].Name()] = true
 	}
 }
 
