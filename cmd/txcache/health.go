@@ -144,7 +144,7 @@ func (h *health) addFeed(r schema.Report, c criteria, wal bool) {
 	case !r.Usable:
 		h.problem("%s", r.Problem)
 	case r.Outdated:
-		h.problem("the feed is out of date; run txcache install")
+		h.problem("the feed is out of date, and lacks fixes that this release has; run txcache install")
 	case onlyWAL > 0:
 		*optional = append(*optional, fmt.Sprintf(
 			"only the WAL feed tracks %s; put txcache_feed=wal in the application's DSN, and in this one", count(onlyWAL, "table")))

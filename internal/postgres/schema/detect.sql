@@ -8,9 +8,12 @@ SELECT pg_catalog.json_build_object(
   'Granted', pg_catalog.has_schema_privilege(n.oid, 'USAGE') AND EXISTS (
     SELECT FROM pg_catalog.pg_proc p
     WHERE proname = 'poll' AND pronamespace = n.oid AND pg_catalog.has_function_privilege(p.oid, 'EXECUTE')),
-  'Public', pg_catalog.has_schema_privilege('public', n.oid, 'USAGE') AND EXISTS (
+  'Ticks', EXISTS (
     SELECT FROM pg_catalog.pg_proc p
-    WHERE proname = 'poll' AND pronamespace = n.oid AND pg_catalog.has_function_privilege('public', p.oid, 'EXECUTE')),
+    WHERE proname = 'tick' AND pronamespace = n.oid AND pg_catalog.has_function_privilege(p.oid, 'EXECUTE')),
+  'Public', pg_catalog.has_schema_privilege('public', n.oid, 'USAGE') AND (
+    SELECT pg_catalog.count(*) = 2 FROM pg_catalog.pg_proc p
+    WHERE proname = ANY ('{poll,tick}') AND pronamespace = n.oid AND pg_catalog.has_function_privilege('public', p.oid, 'EXECUTE')),
   'Events', {{.EventsOn}})
 FROM pg_catalog.pg_namespace n JOIN pg_catalog.pg_roles o ON o.oid = n.nspowner
 WHERE nspname = 'txcache'

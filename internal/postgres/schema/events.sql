@@ -1,11 +1,13 @@
--- Logs a schema change, unless the command cannot alter any cached result.
+-- Logs a schema change as a write to table 0. A command that alters no cached result
+-- goes under table 1 if it can alter what an older snapshot shows, and otherwise unlogged.
 CREATE OR REPLACE FUNCTION txcache.track_ddl() RETURNS event_trigger LANGUAGE plpgsql
 SECURITY DEFINER SET search_path = pg_catalog, pg_temp
 AS $$
 DECLARE
   blocked record;
+  logged oid;
 BEGIN
-  IF TG_TAG IN ('COMMENT', 'REFRESH MATERIALIZED VIEW', 'REINDEX', 'CREATE STATISTICS', 'ALTER STATISTICS', 'DROP STATISTICS')
+  IF TG_TAG IN ('COMMENT', 'CREATE STATISTICS', 'ALTER STATISTICS', 'DROP STATISTICS')
     OR to_regclass('txcache.log') IS NULL
   THEN
     RETURN;
@@ -16,9 +18,10 @@ BEGIN
       WHERE (original OR normal) AND NOT is_temporary
         AND (object_type = 'schema' OR address_names[1] IS NULL OR address_names[1] !~ '^pg_temp(_|$|\.)');
     ELSE
-      PERFORM FROM pg_event_trigger_ddl_commands() c
-      WHERE schema_name IS DISTINCT FROM 'pg_temp'
-        AND NOT (command_tag = 'CREATE INDEX' AND EXISTS (SELECT FROM pg_index WHERE indexrelid = c.objid AND NOT indisunique));
+      SELECT min((command_tag IN ('REFRESH MATERIALIZED VIEW', 'REINDEX')
+        OR command_tag = 'CREATE INDEX' AND EXISTS (SELECT FROM pg_index WHERE indexrelid = c.objid AND NOT indisunique))::int)
+      INTO logged FROM pg_event_trigger_ddl_commands() c
+      WHERE schema_name IS DISTINCT FROM 'pg_temp' HAVING count(*) > 0;
     END IF;
     IF NOT FOUND AND TG_TAG <> 'DROP OWNED' THEN -- which lists none of the rights that it revokes
       RETURN;
@@ -26,7 +29,7 @@ BEGIN
   EXCEPTION WHEN OTHERS THEN
     NULL; -- a command that the server cannot describe counts as a change
   END;
-  INSERT INTO txcache.log VALUES (pg_current_xact_id(), 0, -1, NULL);
+  INSERT INTO txcache.log VALUES (pg_current_xact_id(), coalesce(logged, 0), -1, NULL);
 
   -- PostgreSQL rejects writes that reach a foreign child through a table with
   -- transition tables. A parent that gains such a child stops being tracked.

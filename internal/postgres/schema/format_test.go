@@ -50,7 +50,7 @@ func TestFormat1StillOpens(t *testing.T) {
 		if upgrade {
 			c.install()
 		}
-		if r := c.status(); !r.Usable || !r.Events || upgrade && r.Outdated {
+		if r := c.status(); !r.Usable || !r.Events || r.Outdated == upgrade || r.Ticks != upgrade {
 			t.Fatalf("status is %+v", r)
 		}
 		c.expectItemsTracked()

@@ -31,6 +31,7 @@ type client struct {
 	prev  string // the snapshot of the last poll
 	watch []uint32
 	all   bool
+	ticks bool // it reads by txcache.tick
 }
 
 func connect(t testing.TB, dsn string) *client {
@@ -138,11 +139,24 @@ func (c *client) poll() Poll {
 	return p
 }
 
+func (c *client) pollSQL() string {
+	if c.ticks {
+		return TickSQL(c.prev)
+	}
+	return PollSQL(c.prev, c.watch, c.all)
+}
+
+// eachReader runs a test once by txcache.poll and once by txcache.tick.
+func eachReader(t *testing.T, test func(t *testing.T, ticks bool)) {
+	t.Run("poll", func(t *testing.T) { test(t, false) })
+	t.Run("tick", func(t *testing.T) { test(t, true) })
+}
+
 // pollWith also runs a query in the poll's snapshot.
 func (c *client) pollWith(query string) (Poll, wire.Result) {
 	c.t.Helper()
 	results := c.query("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SELECT pg_catalog.pg_current_snapshot();" +
-		PollSQL(c.prev, c.watch, c.all) + ";" + query + "; COMMIT")
+		c.pollSQL() + ";" + query + "; COMMIT")
 	p, err := ParsePoll(results[1])
 	if err != nil {
 		c.t.Fatal(err)

@@ -13,6 +13,12 @@ import (
 	"github.com/txcache/txcache/internal/postgres/wire"
 )
 
+// Resurvey stands in [Poll.Changes], in the place of a table, for a command that
+// alters no result but can alter what an older snapshot shows: REFRESH MATERIALIZED
+// VIEW, a new index that is not unique, and from PostgreSQL 17 REINDEX. Only the event
+// triggers report it. No relation has this OID.
+const Resurvey uint32 = 1
+
 // A Poll is what the feed reports between two snapshots.
 type Poll struct {
 	// Changes are the writes between the two, merged, each under the table that
@@ -37,14 +43,22 @@ type Poll struct {
 // text of a pg_snapshot, and the snapshot in which it runs. With an empty prev it
 // reports no changes. With watchAll, Shared covers every user relation.
 func PollSQL(prev string, watch []uint32, watchAll bool) string {
-	since := "NULL"
-	if prev != "" {
-		since = pq.QuoteLiteral(prev)
-	}
-	return "SELECT txcache.poll(" + since + "," + wire.OIDs(watch) + "," + strconv.FormatBool(watchAll) + ")"
+	return "SELECT txcache.poll(" + snapshotLiteral(prev) + "," + wire.OIDs(watch) + "," + strconv.FormatBool(watchAll) + ")"
 }
 
-// ParsePoll reads the result of [PollSQL].
+// TickSQL is [PollSQL] for a caller that surveys the catalog itself when the event
+// triggers are off: Relations is empty, and Shared covers no object that they would.
+// It needs [Installed.Ticks]. Its Shared cannot be compared with a poll's.
+func TickSQL(prev string) string { return "SELECT txcache.tick(" + snapshotLiteral(prev) + ")" }
+
+func snapshotLiteral(snapshot string) string {
+	if snapshot == "" {
+		return "NULL"
+	}
+	return pq.QuoteLiteral(snapshot)
+}
+
+// ParsePoll reads the result of [PollSQL] or [TickSQL].
 func ParsePoll(r wire.Result) (Poll, error) {
 	var fields []string
 	if len(r) == 1 && len(r[0]) == 1 {

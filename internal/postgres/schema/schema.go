@@ -59,6 +59,11 @@ func render[T any](file string, data T) string {
 
 var sharedRelations = []string{"log", "retention", "ticks", "trimmer"}
 
+// formatFunctions are the shared functions that every release of this format installs.
+var formatFunctions = []string{
+	"format", "trim", "track_replica", "relation_digests", "catalog_digest", "shows_keys", "poll", "changes", "log_size", "track_ddl",
+}
+
 // sharedPart is the SQL that does not depend on the user's tables.
 type sharedPart struct {
 	install   string
@@ -75,7 +80,7 @@ var shared = sync.OnceValue(func() (s sharedPart) {
 	}{Format, lockClass, maxPollKeys, trimDue, eventsOn, nameArray(sharedRelations), "", ""}
 	script := func() string {
 		var parts []string
-		for _, file := range []string{"log.sql", "trim.sql", "digest.sql", "poll.sql", "events.sql", "grants.sql"} {
+		for _, file := range []string{"log.sql", "trim.sql", "digest.sql", "poll.sql", "tick.sql", "events.sql", "grants.sql"} {
 			parts = append(parts, render(file, data))
 		}
 		return strings.Join(parts, "\n")
@@ -98,6 +103,7 @@ func digest(text string) string { return fmt.Sprintf("%.10x", sha256.Sum256([]by
 type Installed struct {
 	Usable  bool   // this role can run [PollSQL] and [WatchSQL]
 	Problem string // why not, and the cure
+	Ticks   bool   // it can run [TickSQL] too
 	Events  bool   // the event triggers are there and enabled ALWAYS
 }
 
@@ -120,7 +126,8 @@ type home struct {
 	Relations    []string
 	Functions    []string
 	Granted      bool // this role may poll
-	Public       bool // every role may
+	Ticks        bool // this role may tick
+	Public       bool // every role may do both
 	Events       bool
 
 	format   int // zero if the schema is not ours
@@ -143,12 +150,16 @@ func (h home) exists() bool { return h.Owner != "" }
 
 func (h home) installed() Installed {
 	problem := h.problem()
-	return Installed{Usable: problem == "", Problem: problem, Events: problem == "" && h.Events}
+	return Installed{Usable: problem == "", Problem: problem, Ticks: problem == "" && h.Ticks && h.complete(), Events: problem == "" && h.Events}
 }
 
-func (h home) complete() bool {
+// complete reports whether the schema has all that this build installs.
+func (h home) complete() bool { return h.has(shared().functions) }
+
+// has reports whether the schema has its relations and the given functions.
+func (h home) has(functions []string) bool {
 	have := slices.Concat(h.Relations, h.Functions)
-	return !slices.ContainsFunc(slices.Concat(sharedRelations, shared().functions), func(name string) bool {
+	return !slices.ContainsFunc(slices.Concat(sharedRelations, functions), func(name string) bool {
 		return !slices.Contains(have, name)
 	})
 }
@@ -177,7 +188,7 @@ func (h home) problem() string {
 		return "the feed is not installed; run txcache install"
 	case h.conflict() != "":
 		return h.conflict()
-	case !h.complete():
+	case !h.has(formatFunctions), h.revision == shared().revision && !h.complete():
 		return "part of schema txcache is missing; run txcache install"
 	case !h.Granted:
 		return "this role lacks USAGE on schema txcache or EXECUTE on txcache.poll; run txcache install"
