@@ -7,6 +7,7 @@ import (
 	"flag"
 	"fmt"
 	"io"
+	"regexp"
 	"slices"
 	"strings"
 )
@@ -38,6 +39,8 @@ type usageError struct{ error }
 
 func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
 
+var errStrayDSN = usagef("a connection string goes after -dsn and a space, all of it in one pair of quotes")
+
 func (c command) run(ctx context.Context, args []string, con console) error {
 	in := invocation{console: con}
 	flags := flag.NewFlagSet(c.name, flag.ContinueOnError)
@@ -49,6 +52,8 @@ func (c command) run(ctx context.Context, args []string, con console) error {
 	if in.operands, err = parse(flags, args); errors.Is(err, flag.ErrHelp) {
 		c.printHelp(con.stdout, flags)
 		return nil
+	} else if err != nil && hasDSN.MatchString(err.Error()) {
+		return errStrayDSN
 	} else if err != nil {
 		return usagef(`%v; see "txcache help %s"`, err, c.name)
 	}
@@ -56,10 +61,11 @@ func (c command) run(ctx context.Context, args []string, con console) error {
 	case given(flags, "dsn") && strings.TrimSpace(in.dsn) == "":
 		// An unset shell variable must not send the command to another database.
 		return usagef("-dsn is empty; give a connection string, or leave the flag out")
-	case slices.ContainsFunc(in.operands, looksLikeDSN):
-		return usagef("a connection string goes after -dsn, all of it in one pair of quotes")
+	case slices.ContainsFunc(in.operands, looksLikeDSN), inOtherFlag(flags):
+		return errStrayDSN
 	case c.operands == "" && len(in.operands) > 0:
-		return usagef(`%s takes no arguments, but was given %q; see "txcache help %[1]s"`, c.name, in.operands[0])
+		// It is not shown, as it may be the second word of a password.
+		return usagef(`%s takes no arguments; see "txcache help %[1]s"`, c.name)
 	}
 	return act(ctx, in)
 }
@@ -79,10 +85,19 @@ func given(flags *flag.FlagSet, name string) (found bool) {
 	return found
 }
 
+// hasDSN matches a text with a URL or a connection string's key anywhere in it.
+var hasDSN = regexp.MustCompile(`(?i)://|(password|host|user|dbname)\s*=|-dsn\W.*\w`)
+
 // looksLikeDSN reports whether arg may hold a password, and so is not to be echoed.
 func looksLikeDSN(arg string) bool {
-	before, _, _ := strings.Cut(arg, `"`) // a table's quoted name may hold anything
-	return strings.Contains(before, "=") || strings.Contains(before, "://")
+	before, _, _ := strings.Cut(arg, `"`) // a table's quoted name may hold an =
+	return strings.ContainsAny(before, "=@") || hasDSN.MatchString(arg)
+}
+
+// inOtherFlag reports whether a flag other than -dsn was given a connection string.
+func inOtherFlag(flags *flag.FlagSet) (found bool) {
+	flags.Visit(func(f *flag.Flag) { found = found || f.Name != "dsn" && looksLikeDSN(f.Value.String()) })
+	return found
 }
 
 func (c command) printHelp(w io.Writer, flags *flag.FlagSet) {

@@ -5,16 +5,13 @@ import (
 	"context"
 	"database/sql"
 	"database/sql/driver"
-	"errors"
 	"fmt"
-	"maps"
-	"net/url"
-	"strings"
 	"time"
 
 	"github.com/lib/pq"
 
-	_ "github.com/txcache/txcache" // the driver
+	"github.com/txcache/txcache"
+	"github.com/txcache/txcache/internal/driver/config"
 	"github.com/txcache/txcache/internal/postgres/schema"
 	"github.com/txcache/txcache/internal/postgres/wire"
 	_ "github.com/txcache/txcache/walfeed" // txcache_feed=wal
@@ -28,24 +25,30 @@ type database struct {
 	cached *sql.DB // through txcache
 	plain  *sql.DB // through lib/pq, for looking on without taking pins
 	wal    bool    // the DSN chooses the WAL feed
+
+	// notice gets the notices on the connections of cached. It is set before their first use.
+	notice func(*pq.Error)
 }
 
 // connect checks dsn, and that its server answers.
 func connect(ctx context.Context, dsn string) (*database, error) {
-	cfg, err := pq.NewConfig(dsn)
+	settings, err := config.ParseDSN(dsn)
 	if err != nil {
 		return nil, badDSN(err)
 	}
-	d := &database{wal: cfg.Runtime["txcache_feed"] == "wal"}
-	maps.DeleteFunc(cfg.Runtime, func(key, _ string) bool { return strings.HasPrefix(key, "txcache_") })
+	d := &database{wal: settings.Feed == config.WALFeed, notice: func(*pq.Error) {}}
+	cfg := settings.PQ.Clone()
 	cfg.ConnectTimeout = cmp.Or(cfg.ConnectTimeout, connectTimeout)
 	connector, err := pq.NewConnectorConfig(cfg)
 	if err != nil {
 		return nil, badDSN(err)
 	}
-	if d.cached, err = sql.Open("txcache", dsn); err != nil {
+	base := pq.ConnectorWithNoticeHandler(settings.Base, func(n *pq.Error) { d.notice(n) })
+	cached, err := txcache.NewConnector(base, txcache.Config(settings.Config))
+	if err != nil {
 		return nil, badDSN(err)
 	}
+	d.cached = sql.OpenDB(cached)
 	d.plain = sql.OpenDB(connector)
 	if _, err := await(ctx, func() (struct{}, error) { return struct{}{}, d.plain.PingContext(ctx) }); err != nil {
 		d.close()
@@ -54,16 +57,7 @@ func connect(ctx context.Context, dsn string) (*database, error) {
 	return d, nil
 }
 
-// badDSN leaves out the parts of a parser's error that may quote a password.
-func badDSN(err error) error {
-	if _, ok := errors.AsType[*url.Error](err); ok {
-		return usagef("-dsn is not a valid URL; check its port, and percent-encode any punctuation in its password")
-	}
-	if strings.HasPrefix(err.Error(), `missing "="`) {
-		return usagef(`-dsn is neither a postgres:// URL nor key=value pairs, such as "host=db dbname=shop"`)
-	}
-	return usagef("%s", oneLine(err))
-}
+func badDSN(err error) error { return usagef("%s", oneLine(err)) }
 
 func (d *database) close() {
 	d.cached.Close()

@@ -161,6 +161,13 @@ func TestMistakesGetOneLine(t *testing.T) {
 		{exitUsage, "goes after -dsn", []string{"install", "-dsn", dsn, "password=hunter2"}},
 		{exitUsage, "not a valid URL", []string{"status", "-dsn", "postgres://ann:hunter2@127.0.0.1:port/db"}},
 		{exitUsage, "key=value", []string{"status", "-dsn", "mysql://ann:hunter2@127.0.0.1/db"}},
+		{exitUsage, "goes after -dsn", []string{"status", "-dsn postgres://ann:hunter2@127.0.0.1:1/db"}},
+		{exitUsage, "goes after -dsn", []string{"status", "-timeout", "password=hunter2"}},
+		{exitUsage, "goes after -dsn", []string{"pincushion", "-log", "redis://:hunter2@127.0.0.1:1"}},
+		{exitUsage, "goes after -dsn", []string{"install", `"postgres://ann:hunter2@127.0.0.1:1/db"`}},
+		{exitUsage, "takes no arguments", []string{"status", "-dsn", "password=my", "hunter2"}},
+		{exitUsage, "value of user", []string{"pincushion", "-dsn", dsn + " user= password=hunter2"}},
+		{exitFailure, "cannot connect", []string{"shell", "-dsn", ` "POSTGRES://ann:hunter2@127.0.0.1/db?sslmode=disable"`}},
 		{exitUsage, "txcache_sise", []string{"status", "-dsn", dsn + " txcache_sise=1MB"}},
 		{exitUsage, "-round", []string{"demo", "-round", "0"}},
 		{exitUsage, "-timeout", []string{"status", "-timeout", "-1s"}},
@@ -187,4 +194,19 @@ func TestShell(t *testing.T) {
 	s := newShop(t)
 	s.start("shell", "-c", "SELECT name FROM users -- no semicolon", "-c", "SELECT 6 * 7").exits(0, "Ann", "42")
 	s.start("shell", "-c", "SELECT 1;\nSELECT nothing").exits(exitFailure, "txcache: line 2: ", `"nothing" does not exist`)
+}
+
+func TestShellShowsNotices(t *testing.T) {
+	j := newShop(t).start("shell", "-c", "DROP TABLE IF EXISTS gone",
+		"-c", "DO $$ BEGIN RAISE WARNING 'low stock' USING DETAIL = 'Two left.', HINT = 'Order more.'; END $$").exits(0)
+	const want = "NOTICE: table \"gone\" does not exist, skipping\nWARNING: low stock\nDETAIL: Two left.\nHINT: Order more.\n"
+	if got := j.stderr.String(); got != want {
+		t.Errorf("standard error has %q, want %q", got, want)
+	}
+}
+
+func TestKeysAreReadAsTheDriverReadsThem(t *testing.T) {
+	dsn := newShop(t).dsn
+	start(t, "", "shell", "-c", "SELECT name FROM users", "-dsn", dsn+" TXCACHE_SIZE=32MB").exits(0, "Ann")
+	start(t, "", "demo", "-dsn", dsn+" TXCACHE_FEED=wal").exits(exitUsage, "uses the trigger feed")
 }

@@ -9,7 +9,6 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/lib/pq"
 	"github.com/redis/go-redis/v9/logging"
 
 	_ "github.com/txcache/txcache/cluster" // txcache_redis
@@ -39,9 +38,6 @@ PostgreSQL is unreachable.`,
 }
 
 func pincushion(ctx context.Context, in invocation, health, format string) error {
-	if _, err := pq.NewConfig(in.dsn); err != nil {
-		return badDSN(err)
-	}
 	db, err := config.ParseDSN(in.dsn)
 	if err != nil {
 		return badDSN(err)

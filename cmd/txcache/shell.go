@@ -25,6 +25,7 @@ var shellCommand = command{
 		})
 		return connected(func(ctx context.Context, in invocation, d *database) error {
 			log.SetFlags(0) // the driver's notes need no date here
+			d.notice = shell.Notices(in.stderr)
 			if scripts != nil {
 				in.stdin = strings.NewReader(strings.Join(scripts, "\n;"))
 			}

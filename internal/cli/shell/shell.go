@@ -62,13 +62,29 @@ func (s *session) forgiving(ctx context.Context) func(statement) error {
 		defer stop()
 		if err := s.run(ctx, running, st); err != nil {
 			fmt.Fprintln(s.out, "ERROR:", err)
-			if e := pq.As(err); e != nil && e.Detail+e.Hint != "" {
-				fmt.Fprintln(s.out, strings.TrimSpace(e.Detail+"\n"+e.Hint))
+			if e := pq.As(err); e != nil {
+				fmt.Fprint(s.out, particulars(e))
 			}
 			s.checkConnection(ctx)
 		}
 		return ctx.Err()
 	}
+}
+
+// Notices returns a handler that prints the server's notices and warnings on out.
+func Notices(out io.Writer) func(*pq.Error) {
+	return func(n *pq.Error) { fmt.Fprintf(out, "%s: %s\n%s", n.Severity, n.Message, particulars(n)) }
+}
+
+// particulars returns the lines that follow a message of the server.
+func particulars(e *pq.Error) (lines string) {
+	if e.Detail != "" {
+		lines = "DETAIL: " + e.Detail + "\n"
+	}
+	if e.Hint != "" {
+		lines += "HINT: " + e.Hint + "\n"
+	}
+	return lines
 }
 
 // read gives each statement of in to run, until that fails or the input ends.

@@ -6,18 +6,13 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"maps"
 	"math"
-	"net/url"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
 
-	"github.com/lib/pq"
-
 	"github.com/txcache/txcache/internal/cache/memory"
-	"github.com/txcache/txcache/internal/postgres/wire"
 )
 
 // Config has the fields of txcache.Config, where they are documented.
@@ -86,39 +81,6 @@ func parseBytes(to *int64, text string) error {
 	}
 	*to = int64(n)
 	return nil
-}
-
-// ParseDSN splits a DSN into a lib/pq connector and our own settings.
-func ParseDSN(dsn string) (Database, error) {
-	base, err := pq.NewConfig(dsn)
-	if err != nil {
-		if bad, ok := errors.AsType[*url.Error](err); ok {
-			err = bad.Err // the URL may hold a password
-		}
-		return Database{}, fmt.Errorf("txcache: bad DSN: %w", err)
-	}
-	var c Config
-	for _, key := range slices.Sorted(maps.Keys(base.Runtime)) {
-		name, ours := strings.CutPrefix(strings.ToLower(key), prefix)
-		if !ours {
-			continue
-		}
-		set := keys[name]
-		if set == nil {
-			return Database{}, fmt.Errorf("txcache: unknown DSN key %s; the keys are %s", key,
-				prefix+strings.Join(slices.Sorted(maps.Keys(keys)), ", "+prefix))
-		}
-		if err := set(&c, base.Runtime[key]); err != nil {
-			return Database{}, fmt.Errorf("txcache: %s is %q; it must be %w", key, base.Runtime[key], err)
-		}
-		delete(base.Runtime, key)
-	}
-	connector, err := pq.NewConnectorConfig(base)
-	if err != nil {
-		return Database{}, fmt.Errorf("txcache: bad DSN: %w", err)
-	}
-	connector.Dialer(new(wire.NetDialer))
-	return Database{Config: c, Base: connector, PQ: &base}, nil
 }
 
 // complete checks c and fills in the defaults.

@@ -36,6 +36,9 @@ type endpoint struct {
 // endpointOf reads a lib/pq connector's fields, for which that has no methods.
 func endpointOf(base driver.Connector) (endpoint, error) {
 	var e endpoint
+	if n, ok := base.(*pq.NoticeHandlerConnector); ok {
+		base = n.Connector
+	}
 	c, _ := base.(*pq.Connector)
 	if c == nil || !readField(c, "cfg", &e.Config) || !readField(c, "dialer", &e.dialer) {
 		return e, fmt.Errorf("txcache: txcache_feed=wal cannot tell where a %T connects; "+
