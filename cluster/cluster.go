@@ -1,5 +1,6 @@
 // Package cluster lets many processes share one set of pins and one cache, through
-// Redis 7 or later, single or Cluster. Import it for its effect, and name the Redis:
+// Redis 7 or later or Valkey: single, Cluster or behind Sentinel. Import it for its
+// effect, and name the Redis:
 //
 //	import _ "github.com/txcache/txcache/cluster"
 //

@@ -27,6 +27,7 @@ func TestBadURLFailsOpenByName(t *testing.T) {
 		"127.0.0.1:1", "http://ann:hunter2@127.0.0.1:1", "redis://", "redis://ann:hunter2@127.0.0.1:port", "redis://127.0.0.1:99999",
 		"redis://ann:1/hunter2@127.0.0.1:1", "redis://ann:1?hunter2@127.0.0.1:1", "redis://ann:1#hunter2@127.0.0.1:1",
 		"redis://127.0.0.1:1?timeout=1", "redis://127.0.0.1:1?timeout=1h", "redis://127.0.0.1:1?addr=hunter2",
+		"redis://127.0.0.1:1?master=", "redis://127.0.0.1:1?sentinel_password=hunter2", "redis://127.0.0.1:1?master=m&sentinel_password=a&hunter2",
 	} {
 		db, err := sql.Open("txcache", "host=127.0.0.1 port=1 txcache_redis="+url)
 		if err == nil {
@@ -75,16 +76,61 @@ func selfSigned(t *testing.T) (path string) {
 	return dir.Path + "/redis.pem"
 }
 
-// TestTLSAndTheDocumentedACL is not parallel, as it sets a variable for its processes.
-func TestTLSAndTheDocumentedACL(t *testing.T) {
+// documentedACL returns the rules that the manual gives a user.
+func documentedACL(t *testing.T, user string) []string {
 	manual, err := os.ReadFile("../docs/cluster.md")
 	check(t, err)
-	_, rules, _ := strings.Cut(string(manual), "ACL SETUSER txcache on >password ")
+	_, rules, found := strings.Cut(string(manual), "ACL SETUSER "+user+" on >password ")
+	if !found {
+		t.Fatalf("docs/cluster.md has no ACL line for %s", user)
+	}
 	rules, _, _ = strings.Cut(rules, "\n")
+	return strings.Fields(rules)
+}
+
+// wantNothingDenied fails if a server has refused a command, which a client may not report.
+func wantNothingDenied(t *testing.T, servers ...*redistest.Server) {
+	t.Helper()
+	for _, r := range servers {
+		if denied, err := r.Do(t, "ACL", "LOG").Slice(); len(denied) > 0 || err != nil {
+			t.Errorf("the documented ACL denies %v, %v", denied, err)
+		}
+	}
+}
+
+func TestTheDocumentedACLOnACluster(t *testing.T) {
+	t.Parallel()
+	c := redistest.StartCluster(t, append([]string{"--user", "txcache", "on", ">hunter2"}, documentedACL(t, "txcache")...)...)
+	s := newSite(t, strings.Replace(c.URL(), "//", "//txcache:hunter2@", 1))
+	stop := s.daemon("")
+	a, b := s.node("").join(), s.node("").join()
+	for id := range 8 {
+		sharing(t, 2, func() { a.expect(id, id, fromDatabase) }, c...)
+		b.expect(id, id, fromRedis)
+	}
+	check(t, txcache.Clear(t.Context(), a.DB))
+	b.expect(1, 1, fromDatabase)
+	stop()
+	wantNothingDenied(t, c...)
+}
+
+func TestServerThatQuotesThePassword(t *testing.T) {
+	t.Parallel()
+	r := redistest.Start(t, "--rename-command", "AUTH", "", "--rename-command", "HELLO", "")
+	n := newSite(t, "redis://ann:hunter2@"+r.Addr()).node("")
+	n.expect(1, 1, fromDatabase)
+	pgtest.Eventually(t, "the failure to be logged", func() bool { return strings.Contains(n.log.String(), "unknown command") })
+	if strings.Contains(n.log.String(), "hunter2") {
+		t.Error("the log shows the password")
+	}
+}
+
+// TestTLSAndTheDocumentedACL is not parallel, as it sets a variable for its processes.
+func TestTLSAndTheDocumentedACL(t *testing.T) {
 	certificate := selfSigned(t)
 	r := redistest.Start(t, append([]string{
 		"--port", "0", "--tls-port", "{port}", "--tls-cert-file", certificate, "--tls-key-file", certificate, "--tls-auth-clients", "no",
-		"--user", "default", "off", "--user", "txcache", "on", ">hunter2/x"}, strings.Fields(rules)...)...)
+		"--user", "default", "off", "--user", "txcache", "on", ">hunter2/x"}, documentedACL(t, "txcache")...)...)
 	s := newSite(t, "rediss://txcache:hunter2%2Fx@"+r.Addr()+"/3")
 
 	refused := func(p *process, why string) {

@@ -20,6 +20,8 @@ const (
 	maxTimeout = 500 * time.Millisecond
 	// ioTimeout bounds the calls of Redis that no transaction waits for.
 	ioTimeout = time.Second
+
+	sentinelPort = "26379"
 )
 
 // An address is the value of txcache_redis.
@@ -27,6 +29,10 @@ type address struct {
 	options redis.Options
 	seeds   []string // the URL's host, and its addr parameters
 	timeout time.Duration
+
+	// With a master, the seeds are Sentinels that know the primary by that name.
+	master                         string
+	sentinelUser, sentinelPassword string
 }
 
 // parseAddress quotes no part of text in its errors. A password with punctuation in
@@ -34,7 +40,7 @@ type address struct {
 func parseAddress(text string) (*address, error) {
 	bad := func(why string) (*address, error) { return nil, errors.New("txcache: Redis (txcache_redis) " + why) }
 	const form = "must be a URL such as redis://host:6379 or rediss://user:password@host:6379/0, with any punctuation in the password percent-encoded"
-	u, err := url.Parse(text)
+	u, err := url.Parse(strings.TrimSpace(text))
 	if err != nil || u.Scheme != "redis" && u.Scheme != "rediss" || u.Hostname() == "" || strings.Contains(text, "#") {
 		return bad(form)
 	}
@@ -58,9 +64,21 @@ func parseAddress(text string) (*address, error) {
 			if a.timeout, err = time.ParseDuration(values[0]); err != nil || a.timeout < time.Millisecond || a.timeout > maxTimeout {
 				return bad(fmt.Sprintf("has a timeout parameter that is not a duration from 1ms to %v", maxTimeout))
 			}
+		case "master":
+			a.master = values[0]
+		case "sentinel_user":
+			a.sentinelUser = values[0]
+		case "sentinel_password":
+			a.sentinelPassword = values[0]
 		default:
-			return bad("has an unknown parameter; the parameters are addr and timeout")
+			return bad("has an unknown parameter; the parameters are addr, timeout, master, sentinel_user and sentinel_password")
 		}
+	}
+	if a.master == "" && (query.Has("master") || a.sentinelUser+a.sentinelPassword != "") {
+		return bad("needs the name by which the Sentinels know the primary, as in ?master=mymaster")
+	}
+	if a.master != "" && u.Port() == "" {
+		a.seeds[0] = net.JoinHostPort(u.Hostname(), sentinelPort)
 	}
 	if a.options.TLSConfig != nil {
 		a.options.TLSConfig.ServerName = "" // each server is checked by the name it is dialled by
@@ -78,42 +96,81 @@ func isHostPort(text string) bool {
 // Redis away.
 func (a *address) patience() time.Duration { return 2 * a.timeout }
 
-// dial returns a client for the first seed that answers, or for its Cluster.
+// dial returns a client for the first seed that answers, for its Cluster, or for the
+// primary that it names.
 func (a *address) dial(ctx context.Context) (client redis.UniversalClient, err error) {
 	for _, seed := range a.seeds {
-		if client, err = a.dialSeed(ctx, seed); err == nil {
-			break
+		if a.master != "" {
+			client, err = a.dialPrimary(ctx, seed)
+		} else {
+			client, err = a.dialSeed(ctx, seed)
+		}
+		if err == nil {
+			return client, nil
 		}
 	}
-	return client, err
+	return nil, discreet(err)
+}
+
+// discreet keeps a password out of an error: a server that does not know a command, such
+// as a renamed AUTH, quotes its arguments.
+func discreet(err error) error {
+	if before, _, quotes := strings.Cut(err.Error(), ", with args beginning with"); quotes {
+		return errors.New(before)
+	}
+	return err
 }
 
 func (a *address) dialSeed(ctx context.Context, seed string) (redis.UniversalClient, error) {
-	ctx, cancel := context.WithTimeout(ctx, ioTimeout)
-	defer cancel()
-	// go-redis would print each failed dial to the application's standard error.
-	probe, err := new(net.Dialer).DialContext(ctx, "tcp", seed)
-	if err != nil {
+	o := a.clientOptions(seed)
+	single, info, err := greet(ctx, o)
+	switch {
+	case err != nil:
 		return nil, err
+	case isSentinel(info):
+		single.Close()
+		return nil, errors.New("it is a Sentinel; name the primary in txcache_redis, as in ?master=mymaster")
+	case info.Item("Cluster", "cluster_enabled") != "1":
+		return single, nil
 	}
-	probe.Close()
+	single.Close()
+	cluster := o.Cluster()
+	cluster.ClusterStateReloadInterval = 5 * time.Second
+	return redis.NewClusterClient(cluster), nil
+}
 
-	o := &redis.UniversalOptions{
-		Addrs: []string{seed}, Username: a.options.Username, Password: a.options.Password, DB: a.options.DB,
+func (a *address) clientOptions(addr string) *redis.UniversalOptions {
+	return &redis.UniversalOptions{
+		Addrs: []string{addr}, Username: a.options.Username, Password: a.options.Password, DB: a.options.DB,
 		TLSConfig: a.options.TLSConfig, Protocol: 2, DisableIdentity: true,
 		DialTimeout: ioTimeout, ReadTimeout: ioTimeout, WriteTimeout: ioTimeout, PoolTimeout: ioTimeout,
 		ContextTimeoutEnabled: true, DialerRetries: 1, MaxRetries: -1,
 		MaintNotificationsConfig: &maintnotifications.Config{Mode: maintnotifications.ModeDisabled},
 	}
-	single := redis.NewClient(o.Simple())
-	info := single.InfoMap(ctx, "cluster")
-	if info.Err() == nil && info.Item("Cluster", "cluster_enabled") != "1" {
-		return single, nil
+}
+
+// greet returns a client for one server, and what that says of itself.
+func greet(ctx context.Context, o *redis.UniversalOptions) (*redis.Client, *redis.InfoCmd, error) {
+	ctx, cancel := context.WithTimeout(ctx, ioTimeout)
+	defer cancel()
+	if err := probe(ctx, o.Addrs[0]); err != nil {
+		return nil, nil, err
 	}
-	if single.Close(); info.Err() != nil {
-		return nil, info.Err()
+	client := redis.NewClient(o.Simple())
+	info := client.InfoMap(ctx)
+	if info.Err() != nil {
+		client.Close()
+		return nil, nil, info.Err()
 	}
-	cluster := o.Cluster()
-	cluster.ClusterStateReloadInterval = 5 * time.Second
-	return redis.NewClusterClient(cluster), nil
+	return client, info, nil
+}
+
+// probe goes before a client's first dial, whose failure go-redis would print to the
+// application's standard error.
+func probe(ctx context.Context, addr string) error {
+	conn, err := new(net.Dialer).DialContext(ctx, "tcp", addr)
+	if err == nil {
+		conn.Close()
+	}
+	return err
 }

@@ -21,12 +21,13 @@ const (
 // A Cluster is a Redis Cluster of primaries with no replicas.
 type Cluster []*Server
 
-// StartCluster starts three servers that share the slots, until the test ends.
-func StartCluster(t testing.TB) Cluster {
+// StartCluster starts three servers that share the slots, until the test ends. Each
+// gets the arguments args.
+func StartCluster(t testing.TB, args ...string) Cluster {
 	t.Helper()
 	var c Cluster
 	for i := range clusterSize {
-		s := Start(t, "--cluster-enabled", "yes", "--cluster-port", "{spare}", "--cluster-require-full-coverage", "no")
+		s := Start(t, append([]string{"--cluster-enabled", "yes", "--cluster-port", "{spare}", "--cluster-require-full-coverage", "no"}, args...)...)
 		s.Do(t, "CLUSTER", "ADDSLOTSRANGE", i*slots/clusterSize, (i+1)*slots/clusterSize-1)
 		s.Do(t, "CLUSTER", "SET-CONFIG-EPOCH", i+1)
 		for _, peer := range c {

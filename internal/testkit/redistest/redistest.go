@@ -2,11 +2,12 @@
 
 // Package redistest starts real Redis servers on loopback, and breaks them.
 //
-// Tests use [Start] and [StartCluster]; programs use [Run]. A server that cannot
+// Tests use [Start], [StartCluster] and [StartSentinel]; programs use [Run]. A server that cannot
 // be started is an error, never a reason to skip.
 package redistest
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -29,6 +30,19 @@ const (
 	portAttempts = 5 // another process can take a port between our choosing and using it
 )
 
+// ProgramEnv names the variable that holds the server's program, such as valkey-server.
+const ProgramEnv = "TXCACHE_REDIS_SERVER"
+
+// Program returns the path of the server that $TXCACHE_REDIS_SERVER names, or else of redis-server.
+func Program() (string, error) {
+	name := cmp.Or(os.Getenv(ProgramEnv), "redis-server")
+	path, err := exec.LookPath(name)
+	if err != nil {
+		return "", fmt.Errorf("txcache: %s is not installed; `make test` gets Redis, or %s can name a server", name, ProgramEnv)
+	}
+	return filepath.Abs(path)
+}
+
 // A Server is one redis-server. It saves its data only on SAVE.
 type Server struct {
 	dir     *pgserver.Dir
@@ -41,14 +55,17 @@ type Server struct {
 // Run starts a server, which the caller must close. args are further arguments
 // of redis-server, such as "--maxmemory", "64mb". In them, "{port}" stands for the
 // server's port and "{spare}" for another that is free.
-func Run(args ...string) (*Server, error) {
+func Run(args ...string) (*Server, error) { return run("", args) }
+
+// run gives a Sentinel the configuration conf.
+func run(conf string, args []string) (*Server, error) {
 	dir, err := pgserver.NewDir()
 	if err != nil {
 		return nil, err
 	}
 	s := &Server{dir: dir}
 	for range portAttempts {
-		if err = s.choosePorts(args); err != nil {
+		if err = errors.Join(s.choosePorts(args), dir.WriteFile(sentinelFile, conf)); err != nil {
 			break
 		}
 		if err = s.Restart(); err == nil {
@@ -61,7 +78,12 @@ func Run(args ...string) (*Server, error) {
 // Start is Run for a test, at whose end the server is closed.
 func Start(t testing.TB, args ...string) *Server {
 	t.Helper()
-	s, err := Run(args...)
+	return start(t, "", args)
+}
+
+func start(t testing.TB, conf string, args []string) *Server {
+	t.Helper()
+	s, err := run(conf, args)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -104,18 +126,22 @@ func (s *Server) Kill() {
 // comes back with the data of its last SAVE, if any.
 func (s *Server) Restart() error {
 	s.Kill()
-	program, err := exec.LookPath("redis-server")
+	program, err := Program()
 	if err != nil {
-		return errors.New("txcache: redis-server is not installed; `make test` gets what the tests need")
+		return err
 	}
 	s.starts++
 	log := fmt.Sprintf("start%d.log", s.starts)
-	if s.process, err = s.dir.Run(program, slices.Concat(s.args, []string{"--logfile", log})...); err != nil {
+	args, ready := slices.Concat(s.args, []string{"--logfile", log}), "ready to accept connections"
+	if slices.Contains(args, "--sentinel") { // which keeps its state in a file
+		args, ready = slices.Insert(args, 0, sentinelFile), "+monitor"
+	}
+	if s.process, err = s.dir.Run(program, args...); err != nil {
 		return err
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), startTimeout)
 	defer cancel()
-	for !strings.Contains(strings.ToLower(s.read(log)), "ready to accept connections") {
+	for !strings.Contains(strings.ToLower(s.read(log)), ready) {
 		select {
 		case <-s.process.Done():
 			return fmt.Errorf("txcache: redis-server ended as it started:\n%s%s", s.process.Log(), s.read(log))
