@@ -100,16 +100,12 @@ func (s shop) start(args ...string) *job {
 }
 
 // objects lists all that a command could add to the database or change in it.
-func (s shop) objects() (list string) {
+func (s shop) objects() string {
 	s.t.Helper()
-	err := s.db.QueryRow(`SELECT string_agg(concat(name, ' ', xmin), E'\n' ORDER BY name) FROM (
+	return pgtest.Value[string](s.t, s.db, `SELECT string_agg(concat(name, ' ', xmin), E'\n' ORDER BY name) FROM (
 		SELECT nspname, xmin FROM pg_namespace UNION ALL SELECT tgname || tgrelid, xmin FROM pg_trigger
 		UNION ALL SELECT proname, xmin FROM pg_proc WHERE oid > 16383
-		UNION ALL SELECT evtname, xmin FROM pg_event_trigger) o (name, xmin)`).Scan(&list)
-	if err != nil {
-		s.t.Fatal(err)
-	}
-	return list
+		UNION ALL SELECT evtname, xmin FROM pg_event_trigger) o (name, xmin)`)
 }
 
 // nowhere returns the DSN of a port on which nothing listens.

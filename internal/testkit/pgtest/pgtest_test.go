@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -16,9 +17,26 @@ func TestMain(m *testing.M) { os.Exit(pgtest.Main(m)) }
 
 func want[T comparable](t *testing.T, db *sql.DB, query string, want T) {
 	t.Helper()
-	var got T
-	if err := db.QueryRow(query).Scan(&got); err != nil || got != want {
-		t.Fatalf("%s = %v, %v; want %v", query, got, err, want)
+	if got := pgtest.Value[T](t, db, query); got != want {
+		t.Fatalf("%s = %v; want %v", query, got, want)
+	}
+}
+
+func TestColumnAndTell(t *testing.T) {
+	db := pgtest.Open(t, "postgres", pgtest.DSN(t))
+	if got := pgtest.Column[int](t, db, "SELECT generate_series(1, $1::int)", 3); !slices.Equal(got, []int{1, 2, 3}) {
+		t.Errorf("Column = %v", got)
+	}
+	told := map[string]string{}
+	for _, query := range []string{
+		"SELECT 1 a", "SELECT 1 b", "SELECT 1::int8 a", "SELECT 2 a", "SELECT 1 a; SELECT 1 a", "SELECT ''::bytea a", "SELECT NULL::bytea a",
+		"SELECT 1 / 0", "SELECT 1 / (2 - a) a FROM generate_series(1, 2) a",
+	} {
+		text := pgtest.Tell(db.Query(query))
+		if other, same := told[text]; same || strings.Contains(query, "/") != strings.Contains(text, pgtest.Failure+"22012") {
+			t.Errorf("%s is told as %q; so is %q", query, text, other)
+		}
+		told[text] = query
 	}
 }
 
@@ -26,9 +44,7 @@ func TestDatabaseIsDroppedWhateverHoldsIt(t *testing.T) {
 	var name string
 	t.Run("user", func(t *testing.T) {
 		db := pgtest.Open(t, "postgres", pgtest.DSN(t))
-		if err := db.QueryRow("SELECT current_database()").Scan(&name); err != nil {
-			t.Fatal(err)
-		}
+		name = pgtest.Value[string](t, db, "SELECT current_database()")
 		pgtest.Exec(t, db, "SELECT pg_create_logical_replication_slot('held', 'pgoutput')")
 		pgtest.Exec(t, db, "BEGIN; CREATE TABLE t (); PREPARE TRANSACTION 'held'")
 	})
