@@ -1,10 +1,15 @@
 # make test            every test of every module, getting any missing server first
-# make test-versions   the same on PostgreSQL 14, 18 and the installed version
+# make quick           the core packages' tests, without the race detector, in under a minute
+# make test-versions   make test on PostgreSQL 14, 18 and the installed version, and test-valkey
+# make test-valkey     the cluster tests on Valkey
 # make lint            gofmt, go vet and golangci-lint
 # make build           compile everything
 # make build-others    the same without cgo, and for macOS and Windows
 # make demo            the demo, on a throwaway PostgreSQL
 # make bench           the benchmark, which rewrites the figures in docs/performance.md
+#
+# PostgreSQL 14 and 18 and Valkey come from conda-forge, with micromamba, unless
+# TXCACHE_PG14_BIN, TXCACHE_PG18_BIN and TXCACHE_REDIS_SERVER say where they are.
 
 # For example: make test TESTFLAGS='-run Pin -v'
 TESTFLAGS ?= -race
@@ -13,13 +18,19 @@ TEST = scripts/test-all $(TESTFLAGS)
 LINT_VERSION = 2.15.0
 LINT = $(or $(shell go env GOBIN),$(firstword $(subst :, ,$(shell go env GOPATH)))/bin)/golangci-lint
 
-.PHONY: test test-versions test-14 test-18 lint linter build build-others demo bench
+.PHONY: test quick test-versions test-14 test-18 test-valkey lint linter build build-others demo bench
 .NOTPARALLEL:
 
 test:
 	scripts/with-servers $(TEST)
 
-test-versions: test-14 test-18 test
+quick:
+	scripts/with-servers scripts/test-all --quick $(filter-out -race,$(TESTFLAGS))
+
+test-versions: test-14 test-18 test-valkey test
+
+test-valkey:
+	scripts/with-servers --valkey go test -count=1 $(TESTFLAGS) ./cluster ./internal/cluster
 
 test-14 test-18: test-%:
 	scripts/with-servers --postgres $* $(TEST)

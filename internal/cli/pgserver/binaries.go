@@ -19,7 +19,8 @@ const BinEnv = "TXCACHE_PG_BIN"
 const oldestMajor = 14
 
 // ErrNotInstalled reports that FindBin found no server that txcache supports.
-var ErrNotInstalled = errors.New("txcache: no PostgreSQL 14 or later is installed: install one, or set " + BinEnv + " to its bin directory")
+var ErrNotInstalled = errors.New("txcache: no PostgreSQL 14 or later is installed: install one (apt install postgresql, " +
+	"dnf install postgresql-server or brew install postgresql@18), or set " + BinEnv + " to its bin directory")
 
 // installDirs are the patterns of the places where packages put PostgreSQL.
 var installDirs = []string{
