@@ -14,6 +14,10 @@ import (
 // Publication is the name of the WAL feed's publication.
 const Publication = "txcache"
 
+// guardedSQL is true if events_wal.sql runs after every command.
+const guardedSQL = `(SELECT pg_catalog.count(*) = 2 FROM pg_catalog.pg_event_trigger
+      WHERE evtname = ANY ('{txcache_ddl,txcache_drop}') AND evtenabled = 'A' AND evttags IS NULL)`
+
 // A record says how the WAL feed reports one table, and what Uninstall restores.
 //
 // It is kept as a comment in the body of a function named for the OIDs of the
@@ -36,14 +40,6 @@ func (r record) source() string {
 	return recordPrefix + string(text)
 }
 
-// An identity is a table's replica identity.
-type identity struct {
-	Kind  string `json:"kind"` // its pg_class.relreplident
-	Index string `json:"index,omitempty"`
-}
-
-const fullIdentity = "f"
-
 // A publication is the row of publication.sql.
 type publication struct {
 	OID      uint32 // zero if there is none
@@ -54,8 +50,17 @@ type publication struct {
 	Members  []member
 	Records  []struct{ Function, Version, Source string }
 
+	// Only in a full description. The lists are of tables.
+	Guarded        bool // the event triggers are on
+	ServerVersion  int
+	OmitsGenerated bool     // as after a restore into version 18
+	RowFiltered    []uint32 // by a user's publication of updates or deletes
+	ColumnListed   []uint32 // likewise
+	Bulky          []uint32 // most of it, and more than a little, is stored out of line
+
 	members map[uint32]member
 	records map[string]record // by function
+	earlier map[string]record // those of earlier publications, by table
 }
 
 type member struct {
@@ -64,25 +69,34 @@ type member struct {
 	Filtered bool // by rows or columns
 }
 
-// readPublication covers the tables with the given OIDs, or with none all.
+// readPublication covers, in full, the tables with the given OIDs, or with none all.
 func readPublication(ctx context.Context, q wire.Querier, oids ...uint32) (publication, error) {
-	only := ""
+	return describePublication(ctx, q, true, oids...)
+}
+
+func describePublication(ctx context.Context, q wire.Querier, full bool, oids ...uint32) (publication, error) {
+	data := struct {
+		Full          bool
+		Guarded, OIDs string
+	}{Full: full, Guarded: guardedSQL}
 	if len(oids) > 0 {
-		only = wire.OIDs(oids)
+		data.OIDs = wire.OIDs(oids)
 	}
-	found, err := queryJSON[publication](ctx, q, render("publication.sql", only))
+	found, err := queryJSON[publication](ctx, q, render("publication.sql", data))
 	if err != nil || len(found) == 0 {
 		return publication{}, err
 	}
 	p := found[0]
-	p.members, p.records = map[uint32]member{}, map[string]record{}
+	p.members, p.records, p.earlier = map[uint32]member{}, map[string]record{}, map[string]record{}
 	for _, m := range p.Members {
 		p.members[m.Table] = m
 	}
 	for _, stored := range p.Records {
 		r := record{function: stored.Function}
 		if json.Unmarshal([]byte(strings.TrimPrefix(stored.Source, recordPrefix)), &r) == nil && r.Format == Format {
-			p.records[r.function] = r
+			if p.records[r.function] = r; !strings.HasPrefix(r.function, p.prefix()) {
+				p.earlier[r.Table] = r
+			}
 		}
 	}
 	return p, nil
@@ -110,12 +124,7 @@ func (p publication) lastRecord(t *table) record {
 	if r := p.record(t.OID); r.function != "" {
 		return r
 	}
-	for _, stored := range p.Records {
-		if r := p.records[stored.Function]; r.Table == t.Name && !strings.HasPrefix(r.function, p.prefix()) {
-			return r
-		}
-	}
-	return record{}
+	return p.earlier[t.Name]
 }
 
 // Published is what the reader of the stream must know.
@@ -132,7 +141,7 @@ type Published struct {
 
 // ReadPublished reads only the catalog, in the caller's snapshot.
 func ReadPublished(ctx context.Context, q wire.Querier) (Published, error) {
-	p, err := readPublication(ctx, q)
+	p, err := describePublication(ctx, q, false)
 	published := Published{map[uint32]tag.Tracking{}, digest(fmt.Sprint(p.OID, p.Version, p.Ours, p.Members, p.Records)), p.Snapshot}
 	for table := range p.members {
 		if p.reports(table) {
@@ -151,7 +160,7 @@ func TrackedByWAL(ctx context.Context, q wire.Querier, tables []uint32) (map[uin
 	if len(tables) == 0 {
 		return tracked, nil
 	}
-	p, err := readPublication(ctx, q, tables...)
+	p, err := describePublication(ctx, q, false, tables...)
 	if err != nil || !p.usable() {
 		return tracked, err
 	}
@@ -164,46 +173,25 @@ func TrackedByWAL(ctx context.Context, q wire.Querier, tables []uint32) (map[uin
 	return tracked, err
 }
 
-// unpublishable says why a table with rows of its own cannot be published, if so.
-func (t *table) unpublishable() string {
-	switch {
-	case t.Unlogged:
-		return "it is unlogged"
-	case t.Virtual:
-		return "it has a virtual generated column" // with which the full identity rejects UPDATE
-	}
-	return ""
-}
-
-// keepsIdentity reports whether Install must leave t's replica identity as it is:
-// subscribers rely on it, and under some publications the full one rejects UPDATE.
-func (t *table) keepsIdentity() bool {
-	return t.Identity.Kind == fullIdentity || t.Subscribed && len(t.IdentityColumns) > 0
-}
-
-// wantedRecord returns the record that suits t as it is now. The catalog must be full.
-func (c catalog) wantedRecord(t *table, p publication) record {
-	r := record{spec: c.wanted(t), Table: t.Name}
+// wantedRecord returns the record that suits t under v. The catalog must be full.
+func (c catalog) wantedRecord(t *table, v verdict) record {
+	r := record{spec: c.wanted(t), Table: t.Name, Was: v.was}
 	r.Inherited, r.Coarse = false, false
 	// A key must be in the stream for the old row and for the new.
 	r.Keys = slices.DeleteFunc(r.Keys, func(key []string) bool {
-		return slices.ContainsFunc(key, func(name string) bool {
-			col := t.column(name)
-			return col.Generated || t.Identity.Kind != fullIdentity && t.keepsIdentity() && !slices.Contains(t.IdentityColumns, col.Number)
-		})
+		return v.key != nil && slices.ContainsFunc(key, func(name string) bool { return !slices.Contains(v.key, t.column(name).Number) })
 	})
-	if !t.keepsIdentity() {
-		r.Was = t.Identity
-	} else if t.Identity.Kind == fullIdentity {
-		r.Was = p.lastRecord(t).Was
-	}
 	return r
 }
 
 // current reports whether Install has nothing to do for t.
 func (p publication) current(c catalog, t *table) bool {
-	if t.unpublishable() != "" {
-		return !p.lists(t.OID)
+	v := p.judge(t)
+	if v.refusal != "" {
+		return !p.has(t)
 	}
-	return p.reports(t.OID) && t.keepsIdentity() && p.record(t.OID).source() == c.wantedRecord(t, p).source()
+	return p.reports(t.OID) && p.identityChange(t, v) == "" && p.record(t.OID).source() == c.wantedRecord(t, v).source()
 }
+
+// has reports whether Install has left anything for t.
+func (p publication) has(t *table) bool { return p.lists(t.OID) || p.lastRecord(t).function != "" }

@@ -5,7 +5,6 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 	"strings"
 
@@ -19,6 +18,7 @@ type publisher struct {
 	catalog     catalog
 	publication publication
 	tables      []*table // those chosen that have rows of their own
+	named       []uint32
 }
 
 func newPublisher(ctx context.Context, q wire.Querier, c catalog, chosen []*table, named []uint32) (*publisher, error) {
@@ -29,17 +29,26 @@ func newPublisher(ctx context.Context, q wire.Querier, c catalog, chosen []*tabl
 	if p.OID != 0 && !p.Ours {
 		return nil, errors.New("txcache: publication txcache was not made by txcache; rename it")
 	}
-	w := &publisher{catalog: c, publication: p}
-	for _, t := range chosen {
-		if t.Kind != plainTable {
+	if !p.Ours { // whether event triggers can be made is not known until that is tried
+		p.Guarded = true
+	}
+	w := &publisher{catalog: c, publication: p, named: named}
+	w.tables = slices.DeleteFunc(slices.Clone(chosen), func(t *table) bool { return t.Kind != plainTable })
+	p.Guarded = true
+	return w, w.refused(p)
+}
+
+// refused gives an error for a named table that is not published and cannot be.
+func (w *publisher) refused(p publication) error {
+	for _, t := range w.tables {
+		if !slices.Contains(w.named, t.OID) || p.has(t) {
 			continue
 		}
-		if why := t.unpublishable(); why != "" && slices.Contains(named, t.OID) && !p.lists(t.OID) {
-			return nil, fmt.Errorf("txcache: the WAL feed cannot track %s: %s; leave it out, or use the trigger feed", t.Name, why)
+		if why := p.judge(t).refusal; why != "" {
+			return fmt.Errorf("txcache: the WAL feed cannot track %s: %s; leave it out, or use the trigger feed", t.Name, why)
 		}
-		w.tables = append(w.tables, t)
 	}
-	return w, nil
+	return nil
 }
 
 // stale returns the tables that Install has to change.
@@ -47,42 +56,115 @@ func (w *publisher) stale() []*table {
 	return slices.DeleteFunc(slices.Clone(w.tables), func(t *table) bool { return w.publication.current(w.catalog, t) })
 }
 
+// publishBatch is how many idle tables share a transaction. They stay locked until it
+// ends, which takes less time than one may wait for a lock.
+const publishBatch = 16
+
 func (w *publisher) install(ctx context.Context, db *sql.DB) error {
-	if !w.publication.usable() {
-		err := step(ctx, db, "creating publication txcache", func(s session, _ home) error {
-			return s.exec(ctx, render("publish.sql", struct{}{}))
+	// Installing the shared part may have made or dropped the event triggers.
+	var guarded bool
+	err := transact(ctx, db, func(s session) error { return s.tx.QueryRowContext(ctx, "SELECT "+guardedSQL).Scan(&guarded) })
+	if err != nil {
+		return fmt.Errorf("txcache: reading the catalog: %w", err)
+	}
+	w.publication.Guarded = guarded
+	if p := w.publication; !p.usable() || p.OmitsGenerated {
+		err := step(ctx, db, "creating publication txcache", func(s session, _ home) (err error) {
+			if err = s.exec(ctx, render("publish.sql", struct{}{})); err == nil {
+				w.publication, err = readPublication(ctx, s)
+			}
+			return err
 		})
 		if err != nil {
 			return err
 		}
 	}
-	for _, t := range w.stale() {
-		if err := step(ctx, db, "publishing "+t.Name, func(s session, _ home) error { return w.apply(ctx, s, t) }); err != nil {
+	if err := w.refused(w.publication); err != nil {
+		return err
+	}
+	for batch := range slices.Chunk(w.stale(), publishBatch) {
+		if err := w.publish(ctx, db, batch); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// apply goes by the table as it is under a lock, and does nothing if it has gone or
-// another Install was quicker.
-func (w *publisher) apply(ctx context.Context, s session, t *table) error {
-	t, err := s.lockAndRead(ctx, t)
-	if t == nil {
+var errInUse = errors.New("a table is in use")
+
+// publish takes the tables together if that needs no wait, and else one by one.
+func (w *publisher) publish(ctx context.Context, db *sql.DB, tables []*table) error {
+	err := step(ctx, db, "publishing tables", func(s session, _ home) error {
+		if err := w.applyAtOnce(ctx, s, tables); err != nil {
+			return errInUse // any other cause recurs below, under the name of its table
+		}
+		return nil
+	})
+	if !errors.Is(err, errInUse) {
 		return err
 	}
-	p, err := readPublication(ctx, s, t.OID)
+	for _, t := range tables {
+		err := step(ctx, db, "publishing "+t.Name, func(s session, _ home) error {
+			t, err := s.lockAndRead(ctx, t)
+			if t == nil {
+				return err
+			}
+			return w.apply(ctx, s, "", t)
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (w *publisher) applyAtOnce(ctx context.Context, s session, tables []*table) error {
+	names := make([]string, len(tables))
+	for i, t := range tables {
+		names[i] = "ONLY " + t.Name
+	}
+	lock := "LOCK TABLE " + strings.Join(names, ", ") + " IN "
+	if err := s.exec(ctx, lock+"SHARE UPDATE EXCLUSIVE MODE NOWAIT"); err != nil {
+		return err
+	}
+	c, err := readCatalog(ctx, s, true, oidsOf(tables)...)
 	if err != nil {
 		return err
 	}
-	if p.record(t.OID).function == "" { // it may have one from before a restore
-		p.Records = w.publication.Records
-		maps.Copy(p.records, w.publication.records)
+	for _, t := range tables {
+		if now := c.byOID[t.OID]; now == nil || now.Name != t.Name {
+			return errInUse
+		}
 	}
-	if w.catalog.byOID[t.OID] = t; p.current(w.catalog, t) {
+	return w.apply(ctx, s, lock+"ACCESS EXCLUSIVE MODE NOWAIT;", c.tables...)
+}
+
+func oidsOf(tables []*table) []uint32 {
+	oids := make([]uint32, len(tables))
+	for i, t := range tables {
+		oids[i] = t.OID
+	}
+	return oids
+}
+
+// apply runs prelude and changes the tables, which were read under a lock. It skips
+// those for which another Install was quicker.
+func (w *publisher) apply(ctx context.Context, s session, prelude string, tables ...*table) error {
+	p, err := readPublication(ctx, s, oidsOf(tables)...)
+	if err != nil {
+		return err
+	}
+	p.earlier = w.publication.earlier
+	var script strings.Builder
+	for _, t := range tables {
+		if w.catalog.byOID[t.OID] = t; !p.current(w.catalog, t) {
+			script.WriteString(p.publishSQL(w.catalog, t))
+		}
+	}
+	if script.Len() == 0 {
 		return nil
 	}
-	return s.exec(ctx, p.publishSQL(w.catalog, t))
+	return s.exec(ctx, prelude+tableBlock(script.String()))
 }
 
 // lockAndRead returns t in full as it is now, or nil if it has gone.
@@ -101,63 +183,50 @@ func (s session) lockAndRead(ctx context.Context, t *table) (*table, error) {
 	}
 }
 
+// script leaves it to the server to say whether there are event triggers, since that
+// depends on who runs it.
 func (w *publisher) script() []string {
 	parts := []string{render("publish.sql", struct{}{})}
+	guarded, bare := w.publication, w.publication
+	guarded.Guarded, bare.Guarded = true, false
 	for _, t := range w.tables {
-		if t.unpublishable() == "" || w.publication.lists(t.OID) {
-			parts = append(parts, w.publication.publishSQL(w.catalog, t))
+		body := guarded.publishSQL(w.catalog, t)
+		if otherwise := bare.publishSQL(w.catalog, t); otherwise != body {
+			body = "IF " + guardedSQL + " THEN\n" + body + "ELSE\n" + otherwise + "END IF;\n"
 		}
+		parts = append(parts, tableBlock(body))
 	}
 	return parts
 }
 
-// publishSQL returns one statement, so that it is atomic however a script is run.
+// tableBlock makes one statement of PL/pgSQL, so that it is atomic however a script is run.
+func tableBlock(body string) string {
+	return "DO " + dollarQuote("table",
+		"\nDECLARE\n  pub oid := (SELECT oid FROM pg_publication WHERE pubname = 'txcache');\nBEGIN\n"+body+"END\n") + ";\n"
+}
+
+type memberSQL struct{ Name, Literal, Identity, Source string }
+
+// publishSQL returns the PL/pgSQL that brings t up to date. The catalog must be full.
 func (p publication) publishSQL(c catalog, t *table) string {
-	if t.unpublishable() != "" {
+	v := p.judge(t)
+	if v.refusal != "" {
 		return p.withdrawSQL(t)
 	}
-	r := c.wantedRecord(t, p)
-	body := render("member.sql", struct {
-		Name, Literal, Source string
-		Full                  bool
-	}{t.Name, pq.QuoteLiteral(t.Name), pq.QuoteLiteral(r.source()), r.Was != identity{}})
-	return "DO " + dollarQuote("table", "\n"+body) + ";\n"
+	return render("member.sql",
+		memberSQL{t.Name, pq.QuoteLiteral(t.Name), p.identityChange(t, v), pq.QuoteLiteral(c.wantedRecord(t, v).source())})
 }
 
-// withdrawSQL returns a statement that undoes publishSQL, or "" if there is nothing
-// to undo. The catalog must be full.
+// withdrawSQL returns the PL/pgSQL that undoes publishSQL.
 func (p publication) withdrawSQL(t *table) string {
-	var b strings.Builder
-	if p.lists(t.OID) {
-		fmt.Fprintf(&b, "ALTER PUBLICATION txcache DROP TABLE ONLY %s;\n", t.Name)
+	body := render("unlist", memberSQL{Name: t.Name, Literal: pq.QuoteLiteral(t.Name)}) + "\n"
+	if own := p.restorable(t); own != "" {
+		body += fmt.Sprintf("ALTER TABLE ONLY %s REPLICA IDENTITY %s;\n", t.Name, own)
 	}
 	if r := p.lastRecord(t); r.function != "" {
-		if was := t.restorable(r.Was); was != "" {
-			fmt.Fprintf(&b, "ALTER TABLE ONLY %s REPLICA IDENTITY %s;\n", t.Name, was)
-		}
-		fmt.Fprintf(&b, "DROP FUNCTION IF EXISTS txcache.%s();\n", r.function)
+		body += fmt.Sprintf("DROP FUNCTION IF EXISTS txcache.%s();\n", r.function)
 	}
-	if b.Len() == 0 {
-		return ""
-	}
-	return "DO " + dollarQuote("table", "\nBEGIN\n"+b.String()+"END\n") + ";\n"
-}
-
-// restorable returns was in SQL, or "" if t's identity should stay: it is not the
-// one that Install set, or another publication has come to need it.
-func (t *table) restorable(was identity) string {
-	if was.Kind == "" || t.Identity.Kind != fullIdentity {
-		return ""
-	}
-	switch has := func(is func(index) bool) bool { return slices.ContainsFunc(t.Indexes, is) }; {
-	case was.Kind == "i" && has(func(ix index) bool { return ix.Name == was.Index && ix.Identifies }):
-		return "USING INDEX " + pq.QuoteIdentifier(was.Index)
-	case t.Subscribed && (was.Kind == "n" || !has(func(ix index) bool { return ix.Primary && ix.Identifies })):
-		return ""
-	case was.Kind == "n":
-		return "NOTHING"
-	}
-	return "DEFAULT"
+	return body
 }
 
 // unpublish removes the WAL feed's part, one table to a transaction.
@@ -166,7 +235,7 @@ func unpublish(ctx context.Context, db *sql.DB, p publication, c catalog) error 
 		return nil
 	}
 	for _, t := range c.tables {
-		if !p.lists(t.OID) && p.lastRecord(t).function == "" {
+		if !p.has(t) {
 			continue
 		}
 		err := step(ctx, db, "restoring the replica identity of "+t.Name, func(s session, _ home) error {
@@ -178,8 +247,8 @@ func unpublish(ctx context.Context, db *sql.DB, p publication, c catalog) error 
 			if err != nil {
 				return err
 			}
-			p.members = now.members
-			return s.exec(ctx, p.withdrawSQL(t))
+			now.earlier = p.earlier
+			return s.exec(ctx, tableBlock(now.withdrawSQL(t)))
 		})
 		if err != nil {
 			return err
@@ -198,7 +267,7 @@ func unpublish(ctx context.Context, db *sql.DB, p publication, c catalog) error 
 
 // dropUnusedRecords drops those of dropped tables, and those that newer ones replace.
 func dropUnusedRecords(ctx context.Context, s session) error {
-	p, err := readPublication(ctx, s)
+	p, err := describePublication(ctx, s, false)
 	if err != nil || len(p.Records) == 0 {
 		return err
 	}
@@ -211,7 +280,7 @@ func dropUnusedRecords(ctx context.Context, s session) error {
 
 // dropRecords drops all records but those that p has for c's tables.
 func dropRecords(ctx context.Context, s session, p publication, c catalog) error {
-	all, err := readPublication(ctx, s)
+	all, err := describePublication(ctx, s, false)
 	if err != nil {
 		return err
 	}

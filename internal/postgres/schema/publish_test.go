@@ -72,13 +72,20 @@ func (c *client) expectPublished(want bool, names ...string) {
 	}
 }
 
-func TestPublishAndRestore(t *testing.T) {
+// publishers returns an ordinary owner's client, who gets no event triggers, and a
+// superuser's. Each has a database of its own.
+func publishers(t *testing.T) []*client {
 	owner, _ := asOwner(t)
-	for _, c := range []*client{owner, connect(t, pgtest.DSN(t))} {
+	return []*client{owner, connect(t, pgtest.DSN(t))}
+}
+
+func TestPublishAndRestore(t *testing.T) {
+	for _, c := range publishers(t) {
 		c.exec(everyIdentity)
 		objects, identities := c.objects(), c.identities()
 		c.publish()
-		c.expectPublished(true, "keyed", "heap", "whole", "nothing", `"o'd$table$ ""%s"`, "parted", "part")
+		c.expectPublished(true, "keyed", `"o'd$table$ ""%s"`)
+		c.expectPublished(c.status().Events || pgtest.Version(t) < 18, "heap", "whole", "nothing", "parted", "part")
 		c.expectPublished(false, "scratch")
 		if r := c.status(); !r.WAL || !r.Usable || slices.ContainsFunc(r.Tables, func(t TableReport) bool { return len(t.Problems) > 0 }) {
 			t.Errorf("status is %+v", r)
@@ -104,11 +111,11 @@ func TestPublishAndRestore(t *testing.T) {
 }
 
 func TestLaterTablesAcceptUpdates(t *testing.T) {
-	c, _ := asOwner(t)
+	c := connect(t, pgtest.DSN(t))
 	c.exec(everyIdentity)
 	c.publish()
 	c.exec("CREATE TABLE later (v int); CREATE TABLE other PARTITION OF parted DEFAULT; CREATE TABLE child () INHERITS (heap);" +
-		"ALTER TABLE keyed DROP CONSTRAINT keyed_pkey, ADD g int GENERATED ALWAYS AS (v) STORED")
+		"ALTER TABLE keyed DROP CONSTRAINT keyed_pkey, ADD g int")
 	const writes = "UPDATE later SET v = 1; DELETE FROM parted; UPDATE heap SET v = 1; UPDATE keyed SET v = 1"
 	c.exec(writes)
 	c.expectPublished(false, "later", "other", "parted", "child")
@@ -127,8 +134,7 @@ func TestLaterTablesAcceptUpdates(t *testing.T) {
 
 // With or without event triggers, the reader of the stream must be told to look again.
 func TestChangesToThePublicationAreSchemaChanges(t *testing.T) {
-	owner, _ := asOwner(t)
-	for _, c := range []*client{owner, connect(t, pgtest.DSN(t))} {
+	for _, c := range publishers(t) {
 		c.exec(items)
 		c.publish()
 		notices := func(what string, change func()) {
@@ -149,8 +155,8 @@ func TestChangesToThePublicationAreSchemaChanges(t *testing.T) {
 			notices("Install after "+change, func() { c.publish() })
 			c.expectPublished(true, "items")
 		}
-		c.exec("CREATE INDEX ON items (name)")
-		notices("a new key", func() { c.publish() })
+		c.exec("ALTER TABLE items ADD extra int; CREATE INDEX ON items (extra)")
+		notices("a new column and key", func() { c.publish() })
 		if c.uninstall(); c.identities() != "items d" {
 			t.Errorf("Uninstall left %s", c.identities())
 		}
@@ -175,14 +181,14 @@ func TestTheEventTriggerKeepsUpdatesWorking(t *testing.T) {
 }
 
 func TestInstallMendsWhatNoEventTriggerDid(t *testing.T) {
-	c, _ := asOwner(t)
+	c := connect(t, pgtest.DSN(t))
 	c.exec(everyIdentity)
 	c.publish()
-	c.exec("ALTER TABLE heap REPLICA IDENTITY DEFAULT")
+	c.exec("DROP EVENT TRIGGER txcache_ddl; DROP EVENT TRIGGER txcache_drop; ALTER TABLE heap REPLICA IDENTITY DEFAULT")
 	c.expectProblem("heap", "updates of it fail")
 	if pgtest.Version(t) >= 18 {
 		c.exec("ALTER TABLE keyed ADD g int GENERATED ALWAYS AS (v) VIRTUAL")
-		c.expectProblem("keyed", "updates of it fail")
+		c.expectProblem("keyed", "updates can fail")
 	}
 	c.publish()
 	c.exec("UPDATE heap SET v = 1; UPDATE keyed SET v = 1")

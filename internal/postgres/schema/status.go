@@ -30,6 +30,8 @@ type TableReport struct {
 	// Problems cost hits, and each names its cure. A table that was simply never
 	// installed has none.
 	Problems []string
+	// Untrackable says why Install leaves the table out, if it does.
+	Untrackable string
 }
 
 // Status reports on the feed and on every user table. If the WAL feed is installed,

@@ -1,6 +1,7 @@
 package schema
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 )
@@ -13,18 +14,24 @@ func (p publication) report(c catalog, t *table) TableReport {
 	}
 	below := c.reach([]uint32{t.OID}, func(t *table) []uint32 { return t.Children })
 	below = slices.DeleteFunc(below, func(t *table) bool { return t.Kind != plainTable })
-	if !slices.ContainsFunc(below, func(t *table) bool { return p.lists(t.OID) || p.lastRecord(t).function != "" }) {
-		r.Tracked = t.Kind == partitionedTable && len(below) == 0 && p.usable()
-		return r
-	}
-	r.Tracked = true
+	installed := slices.ContainsFunc(below, p.has)
+	r.Tracked = installed || t.Kind == partitionedTable && len(below) == 0 && p.usable()
 	for _, other := range slices.Concat(below, c.reach(t.Parents, func(t *table) []uint32 { return t.Parents })) {
 		if other.Kind != plainTable || p.reports(other.OID) {
 			continue
 		}
-		if r.Tracked = false; other.unpublishable() == "" {
+		r.Tracked = false
+		switch why := p.judge(other).refusal; {
+		case why != "" && p.Ours && other == t:
+			r.Untrackable = why
+		case why != "" && p.Ours:
+			r.Untrackable = cmp.Or(r.Untrackable, "the WAL feed cannot track "+other.Name)
+		case installed:
 			note("publication txcache lacks some or all writes to %s", other.Name)
 		}
+	}
+	if t.Kind == plainTable && p.reports(t.OID) && !p.current(c, t) {
+		note("%s", p.outdated(t))
 	}
 	if !r.Tracked {
 		return r
@@ -38,14 +45,18 @@ func (p publication) report(c catalog, t *table) TableReport {
 			return !slices.ContainsFunc(keys, func(other []string) bool { return slices.Equal(key, other) })
 		})
 	}
-	switch {
-	case t.Kind != plainTable || p.current(c, t):
-	case t.unpublishable() != "":
-		note("%s, so updates of it fail", t.unpublishable())
-	case t.Identity.Kind != fullIdentity && len(t.IdentityColumns) == 0:
-		note("it has lost its replica identity, so updates of it fail")
-	default:
-		note("its name, columns, indexes or replica identity have changed, or it was restored from a dump")
-	}
 	return r
+}
+
+// outdated says why Install would change a published table.
+func (p publication) outdated(t *table) string {
+	switch v := p.judge(t); {
+	case t.Identity.Kind != fullIdentity && t.identityColumns(t.Identity) == nil:
+		return "it has lost its replica identity, so updates of it fail"
+	case v.refusal != "":
+		return "its updates can fail while it is published: " + v.refusal
+	case v.key != nil && t.Identity.Kind == fullIdentity:
+		return "under REPLICA IDENTITY FULL its updates can fail, stop a subscription or fill the WAL"
+	}
+	return "its name, columns, indexes or replica identity have changed, or it was restored from a dump"
 }
