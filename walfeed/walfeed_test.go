@@ -2,6 +2,7 @@ package walfeed_test
 
 import (
 	"context"
+	"crypto/tls"
 	"database/sql"
 	"database/sql/driver"
 	"fmt"
@@ -245,9 +246,12 @@ func (w wrapper) Driver() driver.Driver                            { return w.ba
 
 func TestConnectorsThatCannotBeFollowed(t *testing.T) {
 	dsn := pgtest.DSN(t)
+	if err := pq.RegisterTLSConfig("mine", new(tls.Config)); err != nil {
+		t.Fatal(err)
+	}
 	for want, base := range map[string]driver.Connector{
-		"pq.NewConnector": wrapper{connector(t, dsn)},
-		"sslinline":       connector(t, dsn+" sslmode=require sslinline=true"),
+		"pq.NewConnector":   wrapper{connector(t, dsn)},
+		"RegisterTLSConfig": connector(t, dsn+" sslmode=pqgo-mine"),
 	} {
 		if _, err := txcache.NewConnector(base, txcache.Config{Feed: "wal"}); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want an error about %s", err, want)

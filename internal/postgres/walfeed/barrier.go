@@ -7,7 +7,6 @@ import (
 	"math"
 	"strconv"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/jackc/pglogrepl"
@@ -26,10 +25,9 @@ import (
 // write by an open transaction, the end may stay unflushed for seconds, and then
 // the barrier has it flushed.
 type barrier struct {
-	stream  *stream
-	flusher *flusher
-	server  wire.Querier
-	step    step
+	stream *stream
+	server wire.Querier
+	step   step
 	// inquire skips the wait for rule 1, the only one that needs no SQL. It is left
 	// set if that wait was, or would have been, in vain.
 	inquire bool
@@ -79,7 +77,7 @@ func (b *barrier) pass(ctx context.Context, patience time.Duration) error {
 		if err := b.await(ctx, b.end, time.Now().Add(flushAfter)); !errors.Is(err, errLagging) {
 			return err
 		}
-		if err := b.flusher.flush(ctx, b.server, wal); err != nil {
+		if err := b.flush(ctx, wal); err != nil {
 			return fmt.Errorf("flushing the WAL: %w", err)
 		}
 		deadline = time.Now().Add(patience)
@@ -168,42 +166,19 @@ func endOfWAL(insert pglogrepl.LSN, page uint64) pglogrepl.LSN {
 	return insert
 }
 
-// A flusher has the server flush its WAL, by writing an empty message there.
-type flusher struct {
-	mu   sync.Mutex
-	link *wire.Link
-}
-
-// flush uses no transaction ID from PostgreSQL 17 on. Before that only a commit can
+// flush has the server flush its WAL, by writing an empty message there.
+//
+// That uses no transaction ID from PostgreSQL 17 on. Before that only a commit can
 // force a flush. That one is in the stream, so by rule 1 it calls for no other, and
 // timestamps stand still after it.
-func (f *flusher) flush(ctx context.Context, server wire.Querier, wal walState) error {
+func (b *barrier) flush(ctx context.Context, wal walState) (err error) {
 	unflushed := " WHERE pg_catalog.pg_current_wal_flush_lsn() < '" + wal.end.String() + "'::pg_catalog.pg_lsn"
 	if wal.version >= 170000 {
-		_, err := server.Query(ctx, "SELECT pg_catalog.pg_logical_emit_message(false, 'txcache', ''::pg_catalog.text, true)"+unflushed)
-		return err
-	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	err := f.link.Reset(ctx)
-	if err == nil {
-		err = f.link.Retry(ctx, func() error {
-			_, err := f.link.Query(ctx, "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL synchronous_commit = local; "+
-				"SELECT pg_catalog.pg_logical_emit_message(true, 'txcache', ''::pg_catalog.text)"+unflushed+"; COMMIT")
-			return err
-		})
-	}
-	if err != nil {
-		f.link.Close()
+		_, err = b.server.Query(ctx, "SELECT pg_catalog.pg_logical_emit_message(false, 'txcache', ''::pg_catalog.text, true)"+unflushed)
+	} else {
+		_, err = b.stream.aside.Query(ctx, "SET LOCAL synchronous_commit = local; SELECT pg_logical_emit_message(true, 'txcache', ''::text)"+unflushed)
 	}
 	return err
-}
-
-// close closes the connection. The next flush dials another.
-func (f *flusher) close() {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.link.Close()
 }
 
 // queryRow runs a script that gives one row of some width.
@@ -212,6 +187,10 @@ func queryRow(ctx context.Context, q wire.Querier, script string, width int) ([]
 	if err != nil {
 		return nil, err
 	}
+	return onlyRow(results, width)
+}
+
+func onlyRow(results []wire.Result, width int) ([]string, error) {
 	if len(results) != 1 || len(results[0]) != 1 || len(results[0][0]) != width {
 		return nil, errors.New("the server's reply has an unexpected shape")
 	}

@@ -6,7 +6,9 @@
 //	feed.go      what a pin asks, and when the answer can be trusted
 //	barrier.go   waiting for the stream to pass a pin
 //	backlog.go   the commits that the pins have not passed; snapshot.go, who sees them
-//	stream.go    the slot and its connection; connect.go, the way there
+//	stream.go    the slot and its connection; connect*.go, the way there
+//	room.go      whether the server has room for a stream; warden.go, when it must go
+//	aside.go     the stream's ordinary connection; pace.go, reading in batches
 //	decoder.go   open transactions; rows.go, the tags of a row
 //	install.go   what the server and the role must allow
 package walfeed
@@ -16,6 +18,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math/rand/v2"
 	"slices"
 	"strconv"
 	"time"
@@ -34,8 +37,6 @@ const (
 	// laggingPatience how long if the pin before it gave up.
 	lagPatience     = 500 * time.Millisecond
 	laggingPatience = 20 * time.Millisecond
-	// recheckEvery is how often the settings are checked under a live stream.
-	recheckEvery = 5 * time.Second
 
 	minRetry = 100 * time.Millisecond
 	maxRetry = 5 * time.Second
@@ -61,7 +62,7 @@ type Feed struct {
 	endpoint endpoint
 	timing   timing
 	logger   *slog.Logger
-	flusher  flusher
+	aside    *aside
 
 	epoch     uint64
 	published *schema.Published
@@ -70,10 +71,9 @@ type Feed struct {
 	floor     uint64 // the earliest timestamp at which a step can begin
 
 	stream   *stream
-	attached bool     // since and foreign are about this stream and published
-	since    uint64   // the first transaction that meets rule 3
-	foreign  []uint64 // earlier ones that are of other databases
-	checked  time.Time
+	attached bool      // since and foreign are about this stream and published
+	since    uint64    // the first transaction that meets rule 3
+	foreign  []uint64  // earlier ones that are of other databases
 	lagging  time.Time // since when, or zero
 	inquire  bool      // the stream alone did not settle the last step that had to wait
 
@@ -85,11 +85,11 @@ type Feed struct {
 
 // Open returns a Feed that connects when it is first asked for changes.
 func Open(d config.Database) (postgres.Feed, error) {
-	e, err := endpointOf(d.Base)
+	e, err := endpointOf(d)
 	if err != nil {
 		return nil, err
 	}
-	return &Feed{endpoint: e, timing: defaultTiming, logger: d.Logger, flusher: flusher{link: wire.NewLink(wire.NewDialer(d.Base))}}, nil
+	return &Feed{endpoint: e, timing: defaultTiming, logger: d.Logger, aside: newAside(wire.NewDialer(d.Base))}, nil
 }
 
 // Tracked implements [postgres.Feed].
@@ -98,10 +98,7 @@ func (*Feed) Tracked(ctx context.Context, q wire.Querier, tables []uint32) (map[
 }
 
 // Close ends the stream, and so drops the slot.
-func (f *Feed) Close() {
-	f.drop()
-	f.flusher.close()
-}
+func (f *Feed) Close() { f.drop() }
 
 // Changes implements [postgres.Feed].
 func (f *Feed) Changes(ctx context.Context, q wire.Querier, prev, next postgres.Export) (_ []tag.Tag, complete bool, err error) {
@@ -179,43 +176,30 @@ func (f *Feed) tend(ctx context.Context, q wire.Querier, at snapshot) error {
 	if f.stream != nil && closed(f.stream.ended) {
 		f.fail(f.stream.err)
 	}
-	if f.stream == nil && time.Now().Before(f.retryAt) {
-		return nil
-	}
-	if f.stream == nil || time.Since(f.checked) > recheckEvery {
-		if obstacle, err := f.check(ctx, q); obstacle || err != nil {
+	if f.stream == nil && !time.Now().Before(f.retryAt) {
+		// Asking here spares a connection for as long as something is in the way.
+		r, err := queryRow(ctx, q, startSQL, 1)
+		if err != nil {
 			return err
+		}
+		if r[0] != "" {
+			f.fail(errors.New(r[0]))
+		} else {
+			f.start(ctx, at)
 		}
 	}
 	if f.stream == nil {
-		f.start(ctx, at)
-	}
-	if f.stream == nil {
 		return nil
 	}
-	f.stream.used.Store(int64(time.Since(f.stream.born)))
+	f.stream.use()
 	if !closed(f.stream.live) && time.Since(f.stream.born) > startPatience {
 		f.report("the stream is starting, and its slot waits for the server's open and prepared transactions to end")
 	}
 	return nil
 }
 
-// check fails the stream if a setting or a missing grant stands in its way.
-func (f *Feed) check(ctx context.Context, q wire.Querier) (obstacle bool, err error) {
-	query := obstacleSQL
-	if f.stream == nil {
-		query = startSQL
-	}
-	r, err := queryRow(ctx, q, query, 1)
-	if obstacle = err == nil && r[0] != ""; obstacle {
-		f.fail(errors.New(r[0]))
-	}
-	f.checked = time.Now()
-	return obstacle, err
-}
-
 func (f *Feed) start(ctx context.Context, at snapshot) {
-	f.stream = startStream(f.endpoint, f.timing, at.xmax, f.flusher.close)
+	f.stream = startStream(f.endpoint, f.aside, f.timing, at.xmax)
 	if f.retry > minRetry {
 		return
 	}
@@ -290,7 +274,7 @@ func (f *Feed) collect(ctx context.Context, q wire.Querier, s step) (_ []tag.Tag
 	if !f.lagging.IsZero() {
 		patience = laggingPatience
 	}
-	b := barrier{stream: f.stream, flusher: &f.flusher, server: q, step: s, inquire: f.inquire}
+	b := barrier{stream: f.stream, server: q, step: s, inquire: f.inquire}
 	err = b.pass(ctx, patience)
 	switch f.inquire = b.inquire; {
 	case err == nil:
@@ -318,13 +302,14 @@ func (f *Feed) fail(why error) {
 		return
 	}
 	f.report(why.Error())
-	f.retryAt = time.Now().Add(f.retry)
+	f.retryAt = time.Now().Add(f.retry - rand.N(f.retry/2+1)) // rivals for room must not keep in step
 	f.retry = min(max(2*f.retry, minRetry), maxRetry)
 }
 
 func (f *Feed) drop() {
 	if f.stream != nil {
 		f.stream.end(errEnded)
+		f.aside.close() // a flush may have dialled it again
 	}
 	f.stream, f.attached, f.lagging = nil, false, time.Time{}
 }

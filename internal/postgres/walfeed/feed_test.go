@@ -121,7 +121,7 @@ func TestAnIdleProcessGivesUpItsSlot(t *testing.T) {
 func TestAnIdleDatabaseRetainsNoWAL(t *testing.T) {
 	busy := pgtest.Open(t, "postgres", pgtest.DSN(t))
 	r := newReader(t, pgtest.DSN(t), items)
-	r.feed.timing.report = 20 * time.Millisecond
+	r.feed.timing.report, r.feed.timing.inspect = 20*time.Millisecond, 20*time.Millisecond
 	r.settle()
 	pgtest.Exec(t, busy, "CREATE TABLE filler AS SELECT generate_series(1, 20000)")
 	var end string
@@ -142,16 +142,4 @@ func TestNoSlotWhileNothingIsPublished(t *testing.T) {
 	if tracked, err := r.feed.Tracked(t.Context(), r.pin, []uint32{r.oid("items")}); err != nil || len(tracked) > 0 {
 		t.Errorf("tracked: %v, %v", tracked, err)
 	}
-}
-
-func TestStreamsLeaveRoomForStandbys(t *testing.T) {
-	t.Parallel()
-	first := streaming(t, pgtest.Start(t, "max_wal_senders=3").DSN(t), items)
-	second := newReader(t, first.dsn, "")
-	second.expectReset("the first pin")
-	if second.expectReset("no room"); !second.log.has("raise max_wal_senders") {
-		t.Errorf("the log does not say why:\n%s", second.log.text)
-	}
-	first.feed.Close()
-	second.settle()
 }

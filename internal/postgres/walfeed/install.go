@@ -10,9 +10,9 @@ import (
 	"github.com/txcache/txcache/internal/postgres/wire"
 )
 
-// settingsSQL says which setting rules the feed out, or gives NULL. A stream that a
-// synchronous_standby_names of * took for a standby would vouch for commits that no
-// standby has.
+// settingsSQL says which setting rules the feed out, or gives NULL. Under a
+// synchronous_standby_names of *, a stream would displace a standby each time that it
+// moved its slot.
 const settingsSQL = `SELECT CASE
 	WHEN pg_catalog.current_setting('wal_level') <> 'logical'
 		THEN 'the WAL feed needs wal_level=logical; set that and restart the server'
@@ -31,26 +31,13 @@ const grantSQL = `SELECT CASE WHEN NOT pg_catalog.bool_or(rolname = session_user
 	THEN pg_catalog.format('the WAL feed needs a role that may replicate; as a superuser, run ALTER ROLE %I REPLICATION', session_user)
 	END FROM pg_catalog.pg_roles`
 
-// roomSQL keeps our streams, but for the first, from the last two WAL senders and
-// slots, which a standby or a backup may need.
-const roomSQL = `SELECT CASE
-	WHEN NOT EXISTS (SELECT FROM pg_catalog.pg_replication_slots WHERE pg_catalog.starts_with(slot_name::pg_catalog.text, 'txcache_')) THEN NULL
-	WHEN (SELECT pg_catalog.count(*) + 2 FROM pg_catalog.pg_stat_replication) >= pg_catalog.current_setting('max_wal_senders')::pg_catalog.int8
-		THEN 'the WAL feed leaves two WAL senders free; raise max_wal_senders, or share one stream through txcache pincushion'
-	WHEN (SELECT pg_catalog.count(*) + 2 FROM pg_catalog.pg_replication_slots) >= pg_catalog.current_setting('max_replication_slots')::pg_catalog.int8
-		THEN 'the WAL feed leaves two slots free; raise max_replication_slots, or share one stream through txcache pincushion'
-	END`
+// obstacleSQL gives one value: why no stream can go on, or "".
+const obstacleSQL = "SELECT coalesce((" + settingsSQL + "), (" + grantSQL + "), '')"
 
-// These give one value: why no stream can go on, or why none can start, or "".
-const (
-	obstacleSQL = "SELECT coalesce((" + settingsSQL + "), (" + grantSQL + "), '')"
-	startSQL    = "SELECT coalesce((" + settingsSQL + "), (" + grantSQL + "), (" + roomSQL + "), '')"
-)
-
-// Obstacle names the setting or grant that keeps q's role from reading the feed, and
-// the cure. It is empty if there is none.
+// Obstacle names the setting, grant or lack of room that keeps q's role from reading the
+// feed, and the cure. It is empty if there is none.
 func Obstacle(ctx context.Context, q wire.Querier) (string, error) {
-	r, err := queryRow(ctx, q, obstacleSQL, 1)
+	r, err := queryRow(ctx, q, statusSQL, 1)
 	if err != nil {
 		return "", fmt.Errorf("txcache: reading the server's settings: %w", err)
 	}

@@ -2,9 +2,12 @@ package walfeed
 
 import (
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"net"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -15,11 +18,8 @@ import (
 	"github.com/txcache/txcache/internal/postgres/schema"
 )
 
-const (
-	connectTimeout = 10 * time.Second
-	// farewell is how long closing waits for the server.
-	farewell = 250 * time.Millisecond
-)
+// farewell is how long closing waits for the server.
+const farewell = 250 * time.Millisecond
 
 // timing is how long a stream waits.
 type timing struct {
@@ -27,11 +27,14 @@ type timing struct {
 	// transaction. So it bounds how long a stopped process retains WAL.
 	silence time.Duration
 	report  time.Duration // between reports to the server
+	inspect time.Duration // between the warden's queries
 	idle    time.Duration // how long a stream outlives the last pin
 	lag     time.Duration // how long it may lag before it is given up, with its WAL
 }
 
-var defaultTiming = timing{silence: 30 * time.Second, report: time.Second, idle: 5 * time.Minute, lag: 10 * time.Second}
+var defaultTiming = timing{
+	silence: 30 * time.Second, report: time.Second, inspect: 2 * time.Second, idle: 5 * time.Minute, lag: 10 * time.Second,
+}
 
 // sessionSQL makes the server give up on a client that has stopped, whichever state
 // that left the slot in, and print every value so that different ones differ.
@@ -46,27 +49,31 @@ type stream struct {
 	*decoder
 	timing timing
 	slot   string
-	used   atomic.Int64 // when a pin last needed it, as time since born
+	used   atomic.Int64  // when a pin last needed it, as time since born
+	wanted chan struct{} // has a value if used has changed since it was last read
 	born   time.Time
 	stop   context.CancelCauseFunc
 
-	live chan struct{} // closed once every transaction that begins will be in it
-	conn *pgconn.PgConn
+	live  chan struct{} // closed once every transaction that begins will be in it
+	conn  *pgconn.PgConn
+	aside *aside
+
+	settled   atomic.Uint64 // the position to which the warden lets the slot move
+	confirmed uint64        // the last of those that the server was told
 
 	ended chan struct{}
 	err   error // why
 }
 
-// startStream calls atEnd once the stream has let go of the server.
-func startStream(e endpoint, t timing, near uint64, atEnd func()) *stream {
+func startStream(e endpoint, a *aside, t timing, near uint64) *stream {
 	ctx, stop := context.WithCancelCause(context.Background())
 	s := &stream{
-		decoder: newDecoder(newBacklog(near)), slot: fmt.Sprintf("txcache_%016x", rand.Uint64()),
-		timing: t, born: time.Now(), stop: stop, live: make(chan struct{}), ended: make(chan struct{}),
+		decoder: newDecoder(newBacklog(near)), slot: fmt.Sprintf("txcache_%016x", rand.Uint64()), aside: a, timing: t,
+		born: time.Now(), stop: stop, wanted: make(chan struct{}, 1), live: make(chan struct{}), ended: make(chan struct{}),
 	}
 	go func() {
 		defer close(s.ended)
-		defer atEnd()
+		defer a.close()
 		stop(s.run(ctx, e))
 		s.err = context.Cause(ctx)
 	}()
@@ -92,11 +99,19 @@ func (s *stream) end(why error) {
 func (s *stream) run(ctx context.Context, e endpoint) (err error) {
 	life, cut := context.WithCancel(context.Background())
 	defer cut()
-	connecting, cancel := context.WithTimeout(ctx, connectTimeout)
-	defer cancel()
-	if s.conn, err = e.connect(connecting, life); err != nil {
-		return fmt.Errorf("opening a replication connection, which a pooler may not carry: %w", err)
+	err = s.admit(ctx, e, func(socket net.Conn) net.Conn {
+		context.AfterFunc(life, func() { socket.Close() })
+		return &pacedConn{Conn: socket, stream: s}
+	})
+	if err != nil {
+		return err
 	}
+	var watching sync.WaitGroup
+	watching.Go(func() { s.stop((&warden{stream: s}).run(ctx)) })
+	defer func() {
+		s.stop(err)
+		watching.Wait()
+	}()
 	interrupted := make(chan struct{})
 	keep := context.AfterFunc(ctx, func() {
 		defer close(interrupted)
@@ -131,6 +146,9 @@ func (s *stream) open(ctx context.Context) error {
 	if err := s.conn.Exec(ctx, fmt.Sprintf(sessionSQL, s.timing.silence.Milliseconds())).Close(); err != nil {
 		return err
 	}
+	if err := s.lookAgain(ctx); err != nil {
+		return err
+	}
 	slot, err := pglogrepl.CreateReplicationSlot(ctx, s.conn, s.slot, "pgoutput",
 		pglogrepl.CreateReplicationSlotOptions{Temporary: true, SnapshotAction: "NOEXPORT_SNAPSHOT"})
 	if refusal, ok := errors.AsType[*pgconn.PgError](err); ok && refusal.Code == "55P03" {
@@ -156,10 +174,10 @@ func (s *stream) open(ctx context.Context) error {
 func (s *stream) read(ctx context.Context, stop <-chan struct{}) error {
 	heard := time.Now()
 	for {
-		if time.Since(s.born)-time.Duration(s.used.Load()) > s.timing.idle {
+		if s.unused() > s.timing.idle {
 			return errIdle
 		}
-		if err := s.report(ctx, true); err != nil || closed(stop) {
+		if err := s.report(true); err != nil || closed(stop) {
 			return err
 		}
 		if n, err := s.receive(ctx); !pgconn.Timeout(err) {
@@ -181,7 +199,7 @@ func (s *stream) receive(ctx context.Context) (n int, err error) {
 		}
 		switch m := message.(type) {
 		case *pgproto3.CopyData:
-			err = s.handle(ctx, m.Data)
+			err = s.handle(m.Data)
 		case *pgproto3.ErrorResponse:
 			err = pgconn.ErrorResponseToPgError(m)
 		case *pgproto3.CopyDone, *pgproto3.CommandComplete:
@@ -191,7 +209,7 @@ func (s *stream) receive(ctx context.Context) (n int, err error) {
 	return n, err
 }
 
-func (s *stream) handle(ctx context.Context, data []byte) error {
+func (s *stream) handle(data []byte) error {
 	switch {
 	case len(data) == 0:
 	case data[0] == pglogrepl.XLogDataByteID:
@@ -206,15 +224,16 @@ func (s *stream) handle(ctx context.Context, data []byte) error {
 			return err
 		}
 		if s.backlog.advance(m.ServerWALEnd); m.ReplyRequested {
-			return s.report(ctx, false)
+			return s.report(false)
 		}
 	}
 	return nil
 }
 
-// report confirms all that has been read, since nothing is ever read again. So the
-// slot follows other databases' WAL too, and retains none of it.
-func (s *stream) report(ctx context.Context, ask bool) error {
+// report tells the server how far the stream has read, and moves the slot if the warden
+// allows. The server never takes a stream whose last report has no flush position for a
+// synchronous standby.
+func (s *stream) report(ask bool) error {
 	now, socket := time.Now(), s.conn.Conn()
 	if err := socket.SetWriteDeadline(now.Add(s.timing.silence)); err != nil {
 		return err
@@ -224,11 +243,30 @@ func (s *stream) report(ctx context.Context, ask bool) error {
 			return err
 		}
 	}
-	update := pglogrepl.StandbyStatusUpdate{WALWritePosition: s.backlog.advance(0), ReplyRequested: ask}
-	if err := pglogrepl.SendStandbyStatusUpdate(ctx, s.conn, update); err != nil {
+	out := s.conn.Frontend()
+	if settled := s.settled.Load(); settled > s.confirmed {
+		s.confirmed = settled
+		out.Send(statusUpdate(settled, settled, now, false))
+	}
+	out.Send(statusUpdate(uint64(s.backlog.advance(0)), 0, now, ask))
+	if err := out.Flush(); err != nil {
 		return errors.New("reporting to the server: " + err.Error()) // not to be taken for the read deadline
 	}
 	return nil
+}
+
+// statusUpdate is made here since pglogrepl puts a position in place of zero.
+func statusUpdate(written, flushed uint64, now time.Time, ask bool) *pgproto3.CopyData {
+	const applied = 0
+	clock := now.Sub(time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC)).Microseconds()
+	data := []byte{pglogrepl.StandbyStatusUpdateByteID}
+	for _, field := range []uint64{written, flushed, applied, uint64(clock)} {
+		data = binary.BigEndian.AppendUint64(data, field)
+	}
+	if ask {
+		return &pgproto3.CopyData{Data: append(data, 1)}
+	}
+	return &pgproto3.CopyData{Data: append(data, 0)}
 }
 
 // ask makes a live stream ask for the server's position now.
