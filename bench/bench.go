@@ -8,9 +8,6 @@ import (
 	"io"
 	"slices"
 	"time"
-
-	"github.com/txcache/txcache/bench/internal/report"
-	"github.com/txcache/txcache/internal/cli/pgserver"
 )
 
 // A bench is one run: its servers, and what it has found so far.
@@ -18,36 +15,33 @@ type bench struct {
 	options
 	stdout, stderr io.Writer
 	start          time.Time
-	loadAverage    string
 
-	postgres  *pgserver.Server
-	databases int // made so far
-	closers   []func() error
+	postgres *server
+	closers  []func() error
 
-	template    string                 // the database that holds the auction site's data
-	contestants map[string]*contestant // by key
+	contestants map[string]*contestant // of the mix, by key
 	seeds       uint64                 // given out so far
+	mixed       results
 
-	blocks  []block
-	targets []report.Target // of the current section
-	mixed   results
+	// What the current section has for the page.
+	figures []string
 	chart   string
 }
 
-// A block is the text that goes between one pair of the page's markers.
-type block struct{ name, text string }
+// print shows what helps to explain a figure, and is not for the page.
+func (b *bench) print(text fmt.Stringer) { fmt.Fprintln(b.stdout, text) }
 
-func (b *bench) publish(name, text string) {
-	b.blocks = append(b.blocks, block{name, text})
-	fmt.Fprintf(b.stdout, "\n## %s\n\n%s\n", name, text)
+// publish adds a table or a sentence to the section's place on the page.
+func (b *bench) publish(text fmt.Stringer) {
+	b.print(text)
+	b.figures = append(b.figures, text.String())
 }
 
-// target records a target, unless -match has left out something that it needs.
-func (b *bench) target(t report.Target) {
-	if len(t.Ratio) > 0 {
-		b.targets = append(b.targets, t)
-	}
-}
+type paragraph string
+
+func (p paragraph) String() string { return string(p) + "\n" }
+
+func sentence(format string, args ...any) paragraph { return paragraph(fmt.Sprintf(format, args...)) }
 
 func (b *bench) progress(format string, args ...any) {
 	fmt.Fprintf(b.stderr, "%4.0fs  %s\n", time.Since(b.start).Seconds(), fmt.Sprintf(format, args...))
@@ -76,28 +70,6 @@ func (b *bench) close() (err error) {
 		err = errors.Join(err, f())
 	}
 	return err
-}
-
-// startPostgres starts a server that holds all its data in memory, and does nothing
-// in the background that could land in another contestant's turn.
-func (b *bench) startPostgres(ctx context.Context, settings ...string) (*pgserver.Server, error) {
-	s, err := pgserver.Start(ctx, pgserver.Options{
-		Settings: slices.Concat([]string{
-			"wal_level=replica", "shared_buffers=2GB", "autovacuum=off", "max_wal_size=8GB", "checkpoint_timeout=1h",
-		}, b.settings, settings),
-		Progress: func(message string) { b.progress("%s", message) },
-	})
-	if err == nil {
-		b.onClose(s.Close)
-	}
-	return s, err
-}
-
-// createDatabase copies a database, and returns the copy's name.
-func (b *bench) createDatabase(ctx context.Context, s *pgserver.Server, template string) (string, error) {
-	b.databases++
-	name := fmt.Sprint("bench", b.databases)
-	return name, execute(ctx, s.DSN("postgres"), "CREATE DATABASE "+name+" TEMPLATE "+template)
 }
 
 // open opens a pool that keeps a connection for every client.

@@ -11,107 +11,25 @@ import (
 
 	"github.com/txcache/txcache"
 	"github.com/txcache/txcache/bench/internal/auction"
+	"github.com/txcache/txcache/bench/internal/helpdesk"
 	"github.com/txcache/txcache/bench/internal/measure"
 	"github.com/txcache/txcache/internal/testkit/redistest"
 )
 
-// roomForTheSite holds most of the site. Pgpool-II has as much, and the other rivals no limit.
-const roomForTheSite = "txcache_size=1GB"
-
-// An engine is what stands between the site and its database.
-type engine int
-
-const (
-	noCache engine = iota
-	pgpoolCache
-	redisCache
-	localCache
-	txCache
-)
-
-// An entrant describes a contestant.
-type entrant struct {
-	key, name string
-	engine    engine
-	protocol  auction.Protocol
-	installed bool
-	onPool    bool          // its pages are called on the *sql.DB, although a Tx would do
-	stale     time.Duration // its TTL, or the argument of AllowStale
-	fresh     bool
-}
-
-// consistent reports whether the entrant promises that no page is torn.
-func (e entrant) consistent() bool { return e.engine == noCache || e.engine == txCache }
-
-// A contestant is the auction site on a database of its own.
+// A contestant is an application on a database of its own.
 type contestant struct {
 	entrant
-	dsn   string // straight to the server
-	db    *sql.DB
-	site  *auction.Site
-	empty func() error // of a TTL cache
+	server *server // nil in a node, whose parent watches the server
+	dsn    string  // straight to the server
+	db     *sql.DB
+	site   *auction.Site // nil on the help desk
+	empty  func() error  // of a TTL cache
 }
 
-func (b *bench) siteSize() auction.Size {
-	return auction.Size{Users: b.rows(100_000), Items: b.rows(35_000)}
-}
-
-// auctionDatabase returns the DSN of a new copy of the site's data.
-func (b *bench) auctionDatabase(ctx context.Context, installed bool) (_ string, err error) {
-	if b.template == "" {
-		b.progress("filling the auction site")
-		if b.template, err = b.createDatabase(ctx, b.postgres, "template0"); err != nil {
-			return "", err
-		}
-		if err := execute(ctx, b.postgres.DSN(b.template), b.siteSize().Script()...); err != nil {
-			return "", err
-		}
-	}
-	name, err := b.createDatabase(ctx, b.postgres, b.template)
-	if err == nil && installed {
-		err = install(ctx, b.postgres.DSN(name))
-	}
-	return b.postgres.DSN(name), err
-}
-
-// warmContestant returns the entrant's contestant, which lasts from section to section.
-// It has played the mix for long enough to open its connections and, if its entries
-// outlive a turn, to load what is popular.
-func (b *bench) warmContestant(ctx context.Context, e entrant) (*contestant, error) {
-	if c := b.contestants[e.key]; c != nil {
-		return c, nil
-	}
-	if e.engine == txCache && e.installed && e.key != "stale" { // one cache serves every freshness
-		c, err := b.warmContestant(ctx, b.entrant("stale"))
-		if err != nil {
-			return nil, err
-		}
-		twin := *c
-		twin.entrant = e
-		return &twin, nil
-	}
-	dsn, err := b.auctionDatabase(ctx, e.installed)
-	if err != nil {
-		return nil, err
-	}
-	c, err := b.enter(ctx, e, dsn, "")
-	if err != nil {
-		return nil, err
-	}
-	b.contestants[e.key] = c
-	b.progress("warming up: %s", e.key)
-	d := b.seconds(0.5)
-	if e.engine == txCache && e.installed {
-		d = b.seconds(b.warmUp)
-	}
-	return c, failure(b.visit(ctx, c, d, writeShare, 0))
-}
-
-// enter sets an entrant up on a database, with further settings for txcache.
-func (b *bench) enter(ctx context.Context, e entrant, dsn, settings string) (_ *contestant, err error) {
-	c := &contestant{entrant: e, dsn: dsn}
-	// A cache that is not consistent anyway is spared the cost of a transaction.
-	cfg := auction.Config{Size: b.siteSize(), Protocol: e.protocol, Tx: e.consistent() && !e.onPool}
+// enter sets an entrant up on a database, with further keys for its DSN.
+func (b *bench) enter(ctx context.Context, e entrant, dsn, keys string) (_ *contestant, err error) {
+	c := &contestant{entrant: e, server: b.postgres, dsn: dsn}
+	var cache auction.Cache
 	driver := "postgres"
 	switch e.engine {
 	case pgpoolCache:
@@ -123,19 +41,70 @@ func (b *bench) enter(ctx context.Context, e entrant, dsn, settings string) (_ *
 		if err != nil {
 			return nil, err
 		}
-		cfg.Cache = auction.Redis{TTL: e.stale, Client: client}
+		cache = auction.Redis{TTL: e.stale, Client: client}
 		c.empty = func() error { return client.FlushAll(ctx).Err() }
 	case localCache:
 		local := &auction.Local{TTL: e.stale}
-		cfg.Cache = local
+		cache = local
 		c.empty = func() error { local.Clear(); return nil }
 	case txCache:
-		driver, dsn, cfg.Cache = "txcache", dsn+" "+roomForTheSite+" "+settings, auction.Txcache{}
+		driver, dsn, cache = "txcache", dsn+" "+roomForTheSite, auction.Txcache{}
+		if e.app == helpDesk {
+			dsn += " " + allSelects
+		}
 	}
-	if c.db, err = b.open(driver, dsn); err != nil {
+	if c.db, err = b.open(driver, dsn+" "+keys); err != nil || e.app == helpDesk {
+		return c, err
+	}
+	c.site, err = b.newSite(ctx, c, cache)
+	return c, err
+}
+
+func (b *bench) newSite(ctx context.Context, c *contestant, cache auction.Cache) (*auction.Site, error) {
+	// A cache that is not consistent anyway is spared the cost of a transaction.
+	return auction.New(ctx, c.db, auction.Config{Size: b.siteSize(), Cache: cache, Protocol: c.protocol, Tx: c.consistent() && !c.onPool})
+}
+
+// twin returns a contestant that uses the auction's entries of another txcache in its own way.
+func (b *bench) twin(ctx context.Context, of *contestant, e entrant) (_ *contestant, err error) {
+	c := *of
+	if c.entrant = e; e.onPool != of.onPool {
+		c.site, err = b.newSite(ctx, &c, auction.Txcache{})
+	}
+	return &c, err
+}
+
+// enterWarm sets an entrant up on a new database. It plays for long enough to open its
+// connections or, if its entries outlive a turn, for warmUp.
+func (b *bench) enterWarm(ctx context.Context, e entrant, keys string, warmUp time.Duration) (*contestant, error) {
+	dsn, err := b.database(ctx, b.postgres, e)
+	if err != nil {
 		return nil, err
 	}
-	c.site, err = auction.New(ctx, c.db, cfg)
+	c, err := b.enter(ctx, e, dsn, keys)
+	if err != nil {
+		return nil, err
+	}
+	b.progress("warming up: %s", e.key)
+	if !e.keepsEntries() {
+		warmUp = b.seconds(0.5)
+	}
+	return c, failure(b.visit(ctx, c, warmUp, writeShare, 0))
+}
+
+// warmContestant returns the entrant's contestant on the mix, which lasts from section to section.
+func (b *bench) warmContestant(ctx context.Context, e entrant) (c *contestant, err error) {
+	if c = b.contestants[e.key]; c != nil {
+		return c, nil
+	}
+	if !e.keepsEntries() || e.key == "stale" {
+		c, err = b.enterWarm(ctx, e, "", b.seconds(b.warmUp))
+	} else if c, err = b.warmContestant(ctx, b.entrant("stale")); err == nil { // one cache serves every freshness
+		c, err = b.twin(ctx, c, e)
+	}
+	if err == nil {
+		b.contestants[e.key] = c
+	}
 	return c, err
 }
 
@@ -150,16 +119,34 @@ func (b *bench) startRedis() (*redis.Client, error) {
 	return client, nil
 }
 
-// context returns the context of the entrant's requests.
-func (e entrant) context() context.Context {
-	ctx := context.Background()
-	switch {
-	case e.fresh:
-		return txcache.Fresh(ctx)
-	case e.engine == txCache && e.stale > 0:
-		return txcache.AllowStale(ctx, e.stale)
+// A crowd is the clients of one turn.
+type crowd struct {
+	size     int
+	interact func(ctx context.Context, client int) error
+	count    func(*result) auction.Counts // what they got in it
+}
+
+func (c *contestant) auctionCrowd(visitors []*auction.Visitor) crowd {
+	return crowd{
+		len(visitors),
+		func(ctx context.Context, client int) error { return visitors[client].Interact(ctx) },
+		func(*result) auction.Counts { return c.site.Count(visitors) },
 	}
-	return ctx
+}
+
+func (b *bench) crowd(c *contestant, writes float64, seed uint64) crowd {
+	if c.app == auctionSite {
+		return c.auctionCrowd(c.site.Visitors(b.clients, writes, seed))
+	}
+	visitors := helpdesk.Visitors(c.db, b.deskSize(), b.clients, writes, seed)
+	return crowd{
+		len(visitors),
+		func(ctx context.Context, client int) error { return visitors[client].Interact(ctx) },
+		func(r *result) auction.Counts {
+			reads := helpdesk.Reads * r.Latency.Count()
+			return auction.Counts{Calls: reads, Runs: reads - (r.after.Hits - r.before.Hits)}
+		},
+	}
 }
 
 // A result is what a contestant did in one turn.
@@ -167,24 +154,34 @@ type result struct {
 	*measure.Turn
 	auction.Counts
 	before, after txcache.Statistics
+	cpu           time.Duration // the server's
 }
 
-// play gives c one turn, in which each of the visitors does what interact says.
-func (c *contestant) play(ctx context.Context, d time.Duration, visitors []*auction.Visitor, interact func(ctx context.Context, client int) error) (r result, err error) {
+// play gives c one turn.
+func (c *contestant) play(ctx context.Context, d time.Duration, clients crowd) (r result, err error) {
 	var hit, missed uint64
 	if c.engine == pgpoolCache {
 		if hit, missed, err = pgpoolCounts(ctx, c.db); err != nil {
 			return r, err
 		}
 	}
-	runtime.GC()
 	request := c.context()
+	load := func() (err error) {
+		r.Turn, err = measure.Load(ctx, c.key, d, clients.size, func(client int) error { return clients.interact(request, client) })
+		return err
+	}
 	r.before = txcache.Stats(c.db)
-	if r.Turn, err = measure.Load(ctx, c.key, d, len(visitors), func(client int) error { return interact(request, client) }); err != nil {
+	if c.server == nil {
+		err = load()
+	} else {
+		runtime.GC()
+		r.cpu, err = c.server.cpu(load)
+	}
+	if err != nil {
 		return r, fmt.Errorf("%s: %w", c.key, err)
 	}
-	r.after, r.Counts = txcache.Stats(c.db), c.site.Count(visitors)
-	if c.consistent() && r.Torn > 0 {
+	r.after = txcache.Stats(c.db)
+	if r.Counts = clients.count(&r); c.consistent() && r.Torn > 0 {
 		return r, fmt.Errorf("%s: %d of %d pages were inconsistent", c.key, r.Torn, r.Pages)
 	}
 	if c.engine == pgpoolCache { // its calls are queries
@@ -195,18 +192,17 @@ func (c *contestant) play(ctx context.Context, d time.Duration, visitors []*auct
 	return r, err
 }
 
-// visit gives c one turn at a mix, and then does untimed what autovacuum and expiry
-// would do during the turns of others. Unless the turn is to be one cycle of staleness,
-// a lead-in first restores the pins and plans that went while c was idle.
+// visit gives c one turn at its application, and then does untimed what autovacuum and
+// expiry would do during the turns of others. Unless the turn is to be one cycle of
+// staleness, a lead-in first restores the pins and plans that went while c was idle.
 func (b *bench) visit(ctx context.Context, c *contestant, d time.Duration, writes float64, seed uint64) (result, error) {
-	visitors := c.site.Visitors(b.clients, writes, seed)
-	interact := func(ctx context.Context, client int) error { return visitors[client].Interact(ctx) }
+	clients := b.crowd(c, writes, seed)
 	if c.stale < d {
-		if _, err := c.play(ctx, b.seconds(0.5), visitors, interact); err != nil {
+		if _, err := c.play(ctx, min(b.seconds(0.5), d/4), clients); err != nil {
 			return result{}, err
 		}
 	}
-	r, err := c.play(ctx, d, visitors, interact)
+	r, err := c.play(ctx, d, clients)
 	if err == nil && c.empty != nil {
 		err = c.empty()
 	}
@@ -214,6 +210,28 @@ func (b *bench) visit(ctx context.Context, c *contestant, d time.Duration, write
 		err = vacuum(ctx, c.dsn)
 	}
 	return r, err
+}
+
+// compete gives the contestants turns of d at their application. No two turns have the same
+// requests, as a twin would find those of the last in its cache. A shorter turn than its staleness
+// would never see an entry grow too old, so one that allows more than d gets a single turn
+// of that length.
+func (b *bench) compete(ctx context.Context, d time.Duration, contestants ...*contestant) (results, error) {
+	rs := results{}
+	for repeat := range b.repeats {
+		for _, c := range contestants {
+			if c.stale > d && repeat != b.repeats/2 {
+				continue
+			}
+			b.progress("turn %d of %d: %s", repeat+1, b.repeats, c.key)
+			r, err := b.visit(ctx, c, max(d, c.stale), writeShare, b.seed())
+			if err != nil {
+				return nil, err
+			}
+			rs[c.key] = append(rs[c.key], r)
+		}
+	}
+	return rs, nil
 }
 
 // seed returns a seed that no turn has had, so that no cache has seen its requests.
@@ -224,3 +242,6 @@ func (b *bench) seed() uint64 {
 
 func rate(r result) float64    { return r.Rate() }
 func hitRate(r result) float64 { return r.HitRate() }
+
+// serverCPU returns the nanoseconds of the server's processor time for an interaction.
+func serverCPU(r result) float64 { return float64(r.cpu) / float64(r.Latency.Count()) }

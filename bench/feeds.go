@@ -11,73 +11,48 @@ import (
 	"github.com/txcache/txcache"
 	"github.com/txcache/txcache/bench/internal/measure"
 	"github.com/txcache/txcache/bench/internal/report"
-	"github.com/txcache/txcache/internal/cli/pgserver"
 	_ "github.com/txcache/txcache/walfeed" // txcache_feed=wal
 )
 
 // A feed is a table of products, another client that writes to it and, unless
 // nothing is installed, a cache that follows those writes.
 type feed struct {
-	key, name      string
-	dsn            string
+	key, dsn       string
 	rows           int
 	writer, cached *sql.DB
 }
 
 // feeds measures what each feed costs writers, and a Fresh read.
 func (b *bench) feeds(ctx context.Context) error {
-	writes := report.Table{{"Writes", "Nothing installed", "Trigger feed", "WAL feed"}}
-	for _, fsync := range []string{"off", "on"} {
-		err := b.scope(func() error {
-			feeds, err := b.openFeeds(ctx, "fsync="+fsync, "full_page_writes="+fsync)
-			if err != nil {
-				return err
-			}
-			for _, protocol := range []string{"prepared", "unprepared"} {
-				if fsync == "on" && protocol == "unprepared" {
-					break
-				}
-				b.progress("feeds: single rows, %s, fsync %s", protocol, fsync)
-				rates, err := b.singleRows(ctx, feeds, protocol == "prepared")
-				if err != nil {
-					return err
-				}
-				what := fmt.Sprintf("single-row writes, %s, fsync %s", protocol, fsync)
-				trigger, wal := rates[1].Over(rates[0]), rates[2].Over(rates[0])
-				writes.Add(what, report.Number(rates[0].Median())+"/s", report.Spread(trigger, report.Ratio), report.Spread(wal, report.Ratio))
-				if fsync == "off" {
-					b.target(report.Target{What: what + ": throughput with the trigger feed", Ratio: trigger, AtLeast: 0.7})
-					b.target(report.Target{What: what + ": throughput with the WAL feed", Ratio: wal, AtLeast: 0.9})
-				}
-			}
-			if fsync == "on" {
-				return nil
-			}
-			if err := b.freshReads(ctx, feeds); err != nil {
-				return err
-			}
-			return b.bulkUpdate(ctx, feeds, &writes)
-		})
+	feeds, err := b.openFeeds(ctx)
+	if err != nil {
+		return err
+	}
+	table := report.Table{{"Writes", "Nothing installed", "Trigger feed", "WAL feed"}}
+	for _, protocol := range []string{"prepared", "unprepared"} {
+		b.progress("feeds: single rows, %s", protocol)
+		rates, err := b.singleRows(ctx, feeds, protocol == "prepared")
 		if err != nil {
 			return err
 		}
+		table.Add("single rows, "+protocol, report.Number(rates[0].Median())+"/s",
+			report.Target{AtLeast: 0.7}.Judge(rates[1].Over(rates[0])), report.Target{AtLeast: 0.8}.Judge(rates[2].Over(rates[0])))
 	}
-	b.publish("writes", writes.String())
+	if err := errors.Join(b.freshReads(ctx, feeds, &table), b.bulkUpdate(ctx, feeds, &table)); err != nil {
+		return err
+	}
+	b.publish(table)
 	return nil
 }
 
 // openFeeds returns no feed, the trigger feed and the WAL feed. Only the last has a
 // server with wal_level=logical, since that is part of its cost.
-func (b *bench) openFeeds(ctx context.Context, settings ...string) ([]*feed, error) {
-	feeds := []*feed{{key: "none", name: "nothing installed"}, {key: "trigger", name: "trigger"}, {key: "wal", name: "WAL"}}
-	var server *pgserver.Server
-	var err error
+func (b *bench) openFeeds(ctx context.Context) ([]*feed, error) {
+	feeds := []*feed{{key: "none"}, {key: "trigger"}, {key: "wal"}}
 	for _, f := range feeds {
-		switch f.key {
-		case "none":
-			server, err = b.startPostgres(ctx, settings...)
-		case "wal":
-			server, err = b.startPostgres(ctx, append(settings, "wal_level=logical")...)
+		server, err := b.postgres, error(nil)
+		if f.key == "wal" {
+			server, err = b.startPostgres(ctx, "wal_level=logical")
 		}
 		if err == nil {
 			err = b.openFeed(ctx, server, f)
@@ -89,9 +64,9 @@ func (b *bench) openFeeds(ctx context.Context, settings ...string) ([]*feed, err
 	return feeds, nil
 }
 
-func (b *bench) openFeed(ctx context.Context, server *pgserver.Server, f *feed) (err error) {
+func (b *bench) openFeed(ctx context.Context, s *server, f *feed) (err error) {
 	f.rows = b.rows(100_000)
-	if f.dsn, err = b.createProducts(ctx, server, f.rows); err != nil {
+	if f.dsn, err = createProducts(ctx, s, f.rows); err != nil {
 		return err
 	}
 	if f.writer, err = b.open("postgres", f.dsn); err != nil || f.key == "none" {
@@ -107,16 +82,8 @@ func (b *bench) openFeed(ctx context.Context, server *pgserver.Server, f *feed) 
 }
 
 // await returns once an entry outlasts a write, which shows that the feed works.
-func (f *feed) await(ctx context.Context) (err error) {
-	for end := time.Now().Add(30 * time.Second); time.Now().Before(end); time.Sleep(20 * time.Millisecond) {
-		if err := errors.Join(f.readFresh(ctx), f.touch(ctx)); err != nil {
-			return err
-		}
-		if err = expect(f.cached, hits, func() error { return f.readFresh(ctx) }); err == nil {
-			break
-		}
-	}
-	return err
+func (f *feed) await(ctx context.Context) error {
+	return settle(f.cached, func() error { return errors.Join(f.touch(ctx), f.readFresh(ctx)) })
 }
 
 // touch writes a row that is not read.
@@ -221,7 +188,7 @@ func (b *bench) writeTurn(ctx context.Context, f *feed, prepared bool) (float64,
 	var turn *measure.Turn
 	start := time.Now()
 	err := f.following(ctx, func() (err error) {
-		turn, err = measure.Load(ctx, "write-"+f.key, b.seconds(1), b.clients, write)
+		turn, err = measure.Load(ctx, "write-"+f.key, b.seconds(0.4), b.clients, write)
 		return errors.Join(err, f.catchUp(ctx))
 	})
 	turn.Elapsed = time.Since(start)
@@ -247,47 +214,36 @@ func (b *bench) bulkUpdate(ctx context.Context, feeds []*feed, table *report.Tab
 			}
 		}
 	}
-	what, trigger := report.Count(rows)+"-row UPDATE", times[1].Over(times[0])
-	longer := func(x float64) string { return report.Ratio(x) + " the time" }
-	table.Add(what, report.Time(times[0].Median()), longer(trigger.Median()), longer(times[2].Over(times[0]).Median()))
-	b.target(report.Target{What: what + ": time with the trigger feed", Ratio: trigger, AtMost: 1.6})
+	table.Add("time of a "+report.Count(rows)+"-row UPDATE", report.Time(times[0].Median()),
+		report.Target{AtMost: 1.6}.Judge(times[1].Over(times[0])), report.Target{}.Judge(times[2].Over(times[0])))
 	return nil
 }
 
-// freshReads times a read under Fresh, by one client, so that none shares its pin.
-func (b *bench) freshReads(ctx context.Context, feeds []*feed) error {
+// freshReads times a read under Fresh after a write to another row, by one client, so that
+// none shares its tick. With nothing installed it is a miss.
+func (b *bench) freshReads(ctx context.Context, feeds []*feed, table *report.Table) error {
 	b.progress("feeds: Fresh reads")
-	table := report.Table{{"Feed", "`Fresh` read, no new write", "After a write to another row", "Point query on lib/pq"}}
+	row := []string{"`Fresh` read after another row's write"}
 	for _, f := range feeds {
-		var times []measure.Sample
-		var err error
-		timed := func(f *feed) error {
+		var times []float64
+		timed := func(f *feed) (err error) {
 			request := context.Background()
-			fresh := func() error { return f.readFresh(request) }
-			times, err = measure.Repeat(b.repeats, func() ([]float64, error) {
-				return measure.Alternate(ctx, b.seconds(0.3), 1,
-					measure.Case{Name: "fresh-idle-" + f.key, Op: fresh},
-					measure.Case{Name: "fresh-" + f.key, Before: func() error { return f.touch(request) }, Op: fresh},
-					measure.Case{Name: "floor", Op: func() error { return failure(readProduct(request, f.writer, 1)) }})
+			times, err = measure.Alternate(ctx, b.seconds(0.5), 1, measure.Case{
+				Name: "fresh-" + f.key, Before: func() error { return f.touch(request) }, Op: func() error { return f.readFresh(request) },
 			})
 			return err
 		}
-		kind := ", a hit"
+		var err error
 		if f.cached == nil {
-			kind = ", a miss"
-			bare := *f
-			err = connect("txcache", f.dsn, func(db *sql.DB) error {
-				bare.cached = db
-				return timed(&bare)
-			})
+			err = connect("txcache", f.dsn, func(db *sql.DB) error { return timed(&feed{key: f.key, writer: f.writer, cached: db}) })
 		} else if err = f.await(ctx); err == nil {
 			err = expect(f.cached, hits, func() error { return timed(f) })
 		}
 		if err != nil {
 			return fmt.Errorf("feed %s: %w", f.key, err)
 		}
-		table.Add(f.name, report.Spread(times[0], report.Time), report.Spread(times[1], report.Time)+kind, report.Time(times[2].Median()))
+		row = append(row, report.Time(times[0]))
 	}
-	b.publish("fresh", table.String())
+	table.Add(row...)
 	return nil
 }

@@ -23,7 +23,7 @@ const (
 )
 
 // A load is a cache with so many entries over so many tables, and so many writes
-// between one pin and the next.
+// between one tick and the next.
 type load struct {
 	tenfold                 string // what it has ten times as much of as the first
 	entries, tables, writes int
@@ -49,66 +49,56 @@ func (b *bench) growth(ctx context.Context) error {
 		{tenfold: "tables", entries: entries, tables: 10 * tables, writes: 50},
 		{tenfold: "write rate", entries: entries, tables: tables, writes: 500},
 	}
-	return b.scope(func() error {
-		var hitCases, pinCases []measure.Case
-		var dsn string
-		for _, l := range loads {
-			b.progress("growth: %d entries, %d tables, %d writes", l.entries, l.tables, l.writes)
-			var err error
-			if dsn, err = b.openLoad(ctx, l); err != nil {
-				return err
-			}
-			hit, pin := l.cases(entries / 10)
-			hitCases, pinCases = append(hitCases, hit), append(pinCases, pin)
-		}
-		var times []measure.Sample
-		timed := func() (err error) {
-			times, err = measure.Repeat(b.repeats, func() ([]float64, error) {
-				hitTimes, hitErr := measure.Alternate(ctx, b.seconds(1), max(entries/10, 1), hitCases...)
-				pinTimes, pinErr := measure.Alternate(ctx, b.seconds(1), 1, pinCases...)
-				return append(hitTimes, pinTimes...), errors.Join(hitErr, pinErr)
-			})
+	var hitCases, tickCases []measure.Case
+	var dsn string
+	for _, l := range loads {
+		b.progress("growth: %d entries, %d tables, %d writes", l.entries, l.tables, l.writes)
+		var err error
+		if dsn, err = b.openLoad(ctx, l); err != nil {
 			return err
 		}
-		for _, l := range loads {
-			inner := timed
-			timed = func() error { return expect(l.cached, hits, inner) }
-		}
-		if err := timed(); err != nil {
-			return err
-		}
-		b.reportLoads(loads, times[:len(loads)], times[len(loads):])
-		return b.heap(ctx, dsn)
-	})
+		hit, tick := l.cases(entries / 10)
+		hitCases, tickCases = append(hitCases, hit), append(tickCases, tick)
+	}
+	var times []measure.Sample
+	timed := func() (err error) {
+		times, err = measure.Repeat(b.repeats, func() ([]float64, error) {
+			hitTimes, hitErr := measure.Alternate(ctx, b.seconds(0.6), max(entries/10, 1), hitCases...)
+			tickTimes, tickErr := measure.Alternate(ctx, b.seconds(0.6), 1, tickCases...)
+			return append(hitTimes, tickTimes...), errors.Join(hitErr, tickErr)
+		})
+		return err
+	}
+	for _, l := range loads {
+		inner := timed
+		timed = func() error { return expect(l.cached, hits, inner) }
+	}
+	if err := timed(); err != nil {
+		return err
+	}
+	b.reportLoads(loads, times[:len(loads)], times[len(loads):])
+	return b.heap(ctx, dsn)
 }
 
-func (b *bench) reportLoads(loads []*load, hitTimes, pinTimes []measure.Sample) {
-	table := report.Table{{"Entries", "Tables", "Writes between pins", "Hit", "Pin", "Pin, for each change"}}
-	perChange := func(i int) measure.Sample { return pinTimes[i].Times(1 / float64(loads[i].writes)) }
-	for i, l := range loads {
-		table.Add(report.Count(l.entries), report.Count(l.tables), report.Count(l.writes),
-			report.Spread(hitTimes[i], report.Time), report.Spread(pinTimes[i], report.Time), report.Time(perChange(i).Median()))
-		if i > 0 {
-			b.target(report.Target{What: "ten times the " + l.tenfold + ": hit cost", Ratio: hitTimes[i].Over(hitTimes[0]), AtMost: level})
-			b.target(report.Target{What: "ten times the " + l.tenfold + ": pin cost for each change", Ratio: perChange(i).Over(perChange(0)), AtMost: level})
-		}
+func (b *bench) reportLoads(loads []*load, hitTimes, tickTimes []measure.Sample) {
+	table := report.Table{{"Ten times the", "Hit", "Tick, for each change"}}
+	perChange := func(i int) measure.Sample { return tickTimes[i].Times(1 / float64(loads[i].writes)) }
+	for i := 1; i < len(loads); i++ {
+		table.Add(loads[i].tenfold, report.Target{AtMost: level}.Judge(hitTimes[i].Over(hitTimes[0])), report.Target{AtMost: level}.Judge(perChange(i).Over(perChange(0))))
 	}
-	b.publish("growth", table.String())
+	b.publish(table)
 }
 
 func (b *bench) openLoad(ctx context.Context, l *load) (dsn string, err error) {
-	name, err := b.createDatabase(ctx, b.postgres, "template0")
-	if err != nil {
-		return "", err
-	}
 	var script []string
 	for t := range l.tables {
 		script = append(script, fmt.Sprintf(productsSQL, fmt.Sprint("t", t), rowsPerTable))
 	}
-	dsn = b.postgres.DSN(name)
-	if err := execute(ctx, dsn, append(script, "ANALYZE")...); err != nil {
+	name, err := b.postgres.create(ctx, "template0", append(script, "ANALYZE")...)
+	if err != nil {
 		return "", err
 	}
+	dsn = b.postgres.DSN(name)
 	if err := install(ctx, dsn); err != nil {
 		return "", err
 	}
@@ -118,28 +108,35 @@ func (b *bench) openLoad(ctx context.Context, l *load) (dsn string, err error) {
 	if l.cached, err = b.open("txcache", dsn); err != nil {
 		return "", err
 	}
-	for n := 0; n < l.entries && err == nil; n++ {
-		_, err = cachedSlot(ctx, l.cached, slot{N: n, Tables: l.tables})
-	}
-	return dsn, err
+	return dsn, settle(l.cached, func() (err error) {
+		for n := 0; n < l.entries && err == nil; n++ {
+			err = readTwice(ctx, l.cached, slot{N: n, Tables: l.tables})
+		}
+		return err
+	})
+}
+
+// readTwice makes an entry that earns its keep.
+func readTwice(ctx context.Context, db *sql.DB, s slot) error {
+	return errors.Join(failure(cachedSlot(ctx, db, s)), failure(cachedSlot(ctx, db, s)))
 }
 
 // cases returns one case that hits hot entries, each for the first time since the
-// writes, and one that takes the pin that brings those writes.
-func (l *load) cases(hot int) (hit, pin measure.Case) {
+// writes, and one that takes the tick that brings those writes.
+func (l *load) cases(hot int) (hit, tick measure.Case) {
 	ctx := context.Background()
 	script := fmt.Sprintf(`DO $$ BEGIN FOR i IN 1..%d LOOP
 		EXECUTE format('UPDATE t%%s SET price = price + 1 WHERE id = %%s', floor(random() * %d), %d + floor(random() * %d));
 		COMMIT;
 	END LOOP; END $$`, l.writes, l.tables, rowsRead+1, rowsPerTable-rowsRead)
 	write := func() error { return failure(l.writer.ExecContext(ctx, script)) }
-	takePin := func() error { return failure(cachedSlot(txcache.Fresh(ctx), l.cached, slot{Tables: l.tables})) }
+	takeTick := func() error { return failure(cachedSlot(txcache.Fresh(ctx), l.cached, slot{Tables: l.tables})) }
 	const scatter = 7919 // a prime, so that the hot entries are of every table and age
 	hit = over(max(hot, 1), func(i int64) error {
 		return failure(cachedSlot(ctx, l.cached, slot{N: int(i) * scatter % l.entries, Tables: l.tables}))
 	})
-	hit.Name, hit.Before = "growth-hit", func() error { return errors.Join(write(), takePin()) }
-	return hit, measure.Case{Name: "growth-pin", Before: func() error { return errors.Join(takePin(), write()) }, Op: takePin}
+	hit.Name, hit.Before = "growth-hit", func() error { return errors.Join(write(), takeTick()) }
+	return hit, measure.Case{Name: "growth-tick", Before: func() error { return errors.Join(takeTick(), write()) }, Op: takeTick}
 }
 
 // heap offers a small cache ten times what it can hold, and watches the live heap.
@@ -154,17 +151,15 @@ func (b *bench) heap(ctx context.Context, dsn string) error {
 	}
 	var most float64
 	for n, entries := 1, 10*size/entry; n <= entries; n++ {
-		if _, err := cachedSlot(ctx, db, slot{N: n, Tables: 1, Padding: entry}); err != nil {
+		if err := readTwice(ctx, db, slot{N: n, Tables: 1, Padding: entry}); err != nil {
 			return err
 		}
 		if n%(entries/looks) == 0 {
 			most = max(most, liveHeap()-before)
 		}
 	}
-	b.target(report.Target{
-		What:  fmt.Sprintf("ten times the entries that fit: live heap (%s MB) less %d MB, against `txcache_size=%dMB`", report.Number(most/(1<<20)), heapConstant>>20, size>>20),
-		Ratio: measure.Sample{max(most-heapConstant, 0) / float64(size)}, AtMost: level,
-	})
+	b.publish(sentence("Offered ten times its %d MB, a cache had a live heap of %s MB; less %d MB: %s.", size>>20, report.Number(most/(1<<20)), heapConstant>>20,
+		report.Target{AtMost: level}.Judge(measure.Sample{max(most-heapConstant, 0) / float64(size)})))
 	return nil
 }
 

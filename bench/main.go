@@ -1,8 +1,9 @@
 // Bench measures txcache against plain lib/pq and other caches, on servers that it
-// starts itself. docs/performance.md gives the method, and a run with no flags
-// rewrites that page's figures.
+// starts itself. docs/performance.md gives the method, and each section
+// rewrites its figures there, unless a flag has changed what it measures.
 //
 //	go run ./bench
+//	go run ./bench -only desk,futile
 //	go run ./bench -only micro -match hit -cpuprofile cpu.out
 //	go run ./bench -only mix -match 'plain|stale' -time 0.2
 package main
@@ -23,15 +24,14 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/txcache/txcache/bench/internal/report"
 	"github.com/txcache/txcache/internal/cli/pgserver"
 )
 
 // A section is a part of the benchmark that can run alone.
 type section struct {
-	name     string
-	run      func(*bench, context.Context) error
-	headline bool // its targets go to the top of the table
+	name   string
+	run    func(*bench, context.Context) error
+	shares bool // what it opens is kept for later sections
 }
 
 // sections are in the order of running. Those that leave a large heap come last.
@@ -39,10 +39,15 @@ var sections = []section{
 	{"micro", (*bench).micro, false},
 	{"feeds", (*bench).feeds, false},
 	{"growth", (*bench).growth, false},
-	{"warm", (*bench).warm, true},
+	{"tables", (*bench).tables, false},
+	{"futile", (*bench).futile, false},
+	{"warm", (*bench).warm, false},
+	{"started", (*bench).started, false},
+	{"desk", (*bench).desk, false},
+	{"distant", (*bench).distant, false},
+	{"processes", (*bench).processes, false},
 	{"mix", (*bench).mix, true},
-	{"sweep", (*bench).sweep, false},
-	{"cluster", (*bench).cluster, false},
+	{"sweep", (*bench).sweep, true},
 }
 
 type options struct {
@@ -55,13 +60,19 @@ type options struct {
 	cpuProfile string
 	settings   []string
 	write      bool
+	unusual    []string // the flags that change what is measured
 }
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	pgserver.ForgetEnv()
 	slog.SetLogLoggerLevel(slog.LevelWarn)
-	err := run(ctx, os.Args[1:], os.Stdout, os.Stderr)
+	var err error
+	if os.Getenv(nodeEnv) != "" {
+		err = serveNode(ctx, os.Stdin, os.Stdout)
+	} else {
+		err = run(ctx, os.Args[1:], os.Stdout, os.Stderr)
+	}
 	if ctx.Err() != nil {
 		err = errors.New("txcache: interrupted")
 	}
@@ -79,7 +90,7 @@ func parse(args []string, stderr io.Writer) (o options, err error) {
 	flags := flag.NewFlagSet("bench", flag.ContinueOnError)
 	flags.SetOutput(stderr)
 	only := flags.String("only", strings.Join(names, ","), "the `sections` to run")
-	match := flags.String("match", "", "in micro, warm and mix, run only what has a key, shown as it starts, that matches this `regexp`")
+	match := flags.String("match", "", "run only the rows of micro, futile, warm and mix, or the application of processes (default or desk), whose keys match this `regexp`")
 	flags.Float64Var(&o.time, "time", 1, "multiply every duration by this `factor`, the staleness and the TTLs too")
 	flags.Float64Var(&o.data, "data", 1, "multiply the number of rows by this `factor`")
 	flags.Float64Var(&o.warmUp, "warmup", 240, "the `seconds` for which txcache runs the mix before its first turn")
@@ -90,10 +101,23 @@ func parse(args []string, stderr io.Writer) (o options, err error) {
 		o.settings = append(o.settings, setting)
 		return nil
 	})
-	flags.BoolVar(&o.write, "write", len(args) == 0, "rewrite the figures in "+pagePath+", as a run with no flags does")
+	flags.BoolVar(&o.write, "write", false, "rewrite the figures in "+pagePath+", as a run with no flag but -only does")
 	if err := flags.Parse(args); err != nil {
 		return o, err
 	}
+	told := false
+	flags.Visit(func(f *flag.Flag) {
+		switch f.Name {
+		case "only":
+		case "write":
+			told = true
+		case "pg":
+			o.unusual = append(o.unusual, "-pg "+strings.Join(o.settings, " -pg "))
+		default:
+			o.unusual = append(o.unusual, "-"+f.Name+" "+f.Value.String())
+		}
+	})
+	o.write = o.write || !told && o.unusual == nil
 	chosen := strings.Split(*only, ",")
 	for _, name := range chosen {
 		if !slices.Contains(names, name) {
@@ -109,8 +133,8 @@ func parse(args []string, stderr io.Writer) (o options, err error) {
 		err = fmt.Errorf("txcache: unexpected argument %q: choose sections with -only", flags.Arg(0))
 	case !(o.time > 0 && o.data > 0 && o.warmUp > 0 && o.repeats > 0 && o.clients > 0):
 		err = errors.New("txcache: -time, -data, -warmup, -repeats and -clients must be positive")
-	case o.write && (len(o.sections) < len(sections) || *match != ""):
-		err = errors.New("txcache: the page's figures all come from one run: use -write without -only and -match")
+	case o.write && *match != "":
+		err = errors.New("txcache: the page needs whole tables: use -write without -match")
 	}
 	return o, err
 }
@@ -133,40 +157,44 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) (err erro
 		}
 		defer pprof.StopCPUProfile()
 	}
-	b.loadAverage = find(readProc("loadavg"), `^(\S+)`)
 	var root string
-	if o.write { // better to fail now than after the run
-		_, missing := findPgpool()
-		root, err = moduleRoot(ctx)
-		if err := errors.Join(missing, err); err != nil {
+	if o.write {
+		if root, err = moduleRoot(ctx); err != nil {
 			return err
 		}
 	}
 	if b.postgres, err = b.startPostgres(ctx); err != nil {
 		return err
 	}
-	var targets []report.Target
-	for _, s := range o.sections {
-		if err := s.run(b, ctx); err != nil {
-			return fmt.Errorf("txcache: section %s: %w", s.name, err)
-		}
-		if s.headline {
-			targets = append(b.targets, targets...)
-		} else {
-			targets = append(targets, b.targets...)
-		}
-		b.targets = nil
-	}
-	description, err := b.describe(ctx, args)
+	machine, err := b.describe(ctx)
 	if err != nil {
 		return err
 	}
-	b.publish("run", description)
-	if len(targets) > 0 {
-		b.publish("targets", report.Targets(targets).String())
+	fmt.Fprintf(stdout, "%sLoad average: %s\n\n", machine, find(readProc("loadavg"), `^(\S+)`))
+	// A section that fails keeps its old figures, and costs the others nothing.
+	var failures []error
+	for _, s := range o.sections {
+		err := b.runSection(ctx, s)
+		if err == nil && o.write {
+			err = b.writeSection(root, s.name, machine)
+		}
+		if err != nil {
+			b.progress("%s failed: %v", s.name, err)
+			failures = append(failures, fmt.Errorf("txcache: section %s: %w", s.name, err))
+		}
+		if ctx.Err() != nil {
+			break
+		}
 	}
-	if !o.write {
-		return nil
+	b.progress("done")
+	return errors.Join(failures...)
+}
+
+func (b *bench) runSection(ctx context.Context, s section) error {
+	fmt.Fprintf(b.stdout, "## %s\n\n", s.name)
+	b.figures, b.chart = nil, ""
+	if s.shares {
+		return s.run(b, ctx)
 	}
-	return b.writePage(root)
+	return b.scope(func() error { return s.run(b, ctx) })
 }

@@ -12,19 +12,28 @@ import (
 	"github.com/txcache/txcache/internal/testkit/pgtest"
 )
 
-func TestMain(m *testing.M) { os.Exit(pgtest.Main(m)) }
+func TestMain(m *testing.M) {
+	if os.Getenv(nodeEnv) != "" {
+		main()
+		return
+	}
+	os.Exit(pgtest.Main(m))
+}
 
 func TestTinyRun(t *testing.T) {
 	var out strings.Builder
-	args := strings.Fields("-only micro,mix -match ^(hit|miss|plain|local|stale|writes)$ -time 0.005 -data 0.002 -repeats 1 -clients 2 -pg shared_buffers=16MB")
+	args := strings.Fields("-only micro,futile,started,mix -match ^(hit|miss|plain|local|stale|pool|rewritten.join..Tx)$ " +
+		"-time 0.005 -data 0.002 -repeats 1 -clients 2 -pg shared_buffers=16MB")
 	if err := run(t.Context(), args, &out, io.Discard); err != nil {
 		t.Fatal(err)
 	}
 	for _, row := range []string{
-		`in-process map.* \d+ of \d`,
-		`txcache, .AllowStale.* 0 of \d`,
-		`85/15 mix.*against lib/pq .*\dx .*at least 5.2x .*(met|missed)`,
-		`memoised hit.*\dx .*at most 2x .*(met|missed)`,
+		`in-process map.* \d+/\d`,
+		`txcache, .AllowStale.*\dx, \S+ ≥3.3x .* 0/\d`,
+		`txcache, default, on the.*\dx, \S+ ≥2x .* 0/\d`,
+		`memoised hit.*\dx.* ≤2x`,
+		`rewritten join, Tx.*\dx, \S+ ≥0.85x`,
+		`Against a warm lib/pq: .*\dx, \S+ ≥0.7x`,
 	} {
 		if !regexp.MustCompile(row).MatchString(out.String()) {
 			t.Errorf("no row matches %q in\n%s", row, &out)
@@ -32,8 +41,8 @@ func TestTinyRun(t *testing.T) {
 	}
 }
 
-// A missing marker would otherwise show only at the end of a whole run.
-func TestPageHasAPlaceForEveryTable(t *testing.T) {
+// A missing marker would otherwise show only at the end of a section's run.
+func TestEachSectionRewritesItsOwnFigures(t *testing.T) {
 	page, err := os.ReadFile(filepath.Join("..", pagePath))
 	if err != nil {
 		t.Fatal(err)
@@ -42,27 +51,38 @@ func TestPageHasAPlaceForEveryTable(t *testing.T) {
 	if err := os.CopyFS(root, fstest.MapFS{pagePath: {Data: page}}); err != nil {
 		t.Fatal(err)
 	}
-	b := &bench{stderr: io.Discard, chart: "<svg/>"}
-	for _, name := range strings.Fields("run targets micro writes fresh growth warm mix misses cap sweep cluster") {
-		b.blocks = append(b.blocks, block{name, "NEW TABLE\n"})
+	b := &bench{options: options{unusual: []string{"-time 2"}}, figures: []string{"NEW TABLE\n"}, chart: "<svg/>"}
+	for i, s := range sections {
+		if err := b.writeSection(root, s.name, "A MACHINE\n"); err != nil {
+			t.Fatal(err)
+		}
+		page, _ = os.ReadFile(filepath.Join(root, pagePath))
+		if n := strings.Count(string(page), "NEW TABLE\n\nMeasured with `-time 2`."); n != i+1 {
+			t.Fatalf("after %s the page has %d new tables, want %d", s.name, n, i+1)
+		}
 	}
-	if err := b.writePage(root); err != nil {
-		t.Fatal(err)
+	if chart, _ := os.ReadFile(filepath.Join(root, chartPath)); string(chart) != b.chart {
+		t.Errorf("the chart is %q", chart)
 	}
-	page, _ = os.ReadFile(filepath.Join(root, pagePath))
-	chart, _ := os.ReadFile(filepath.Join(root, chartPath))
-	if n := strings.Count(string(page), "NEW TABLE"); n != len(b.blocks) || string(chart) != b.chart {
-		t.Errorf("the page has %d of %d tables, and the chart is %q", n, len(b.blocks), chart)
+}
+
+func TestWhichRunsWrite(t *testing.T) {
+	for args, want := range map[string]bool{
+		"": true, "-only mix": true, "-only mix -write=false": false, "-time 0.1": false, "-pg jit=off": false, "-time 0.1 -write": true,
+	} {
+		if o, err := parse(strings.Fields(args), io.Discard); err != nil || o.write != want {
+			t.Errorf("%q: write = %v, %v", args, o.write, err)
+		}
 	}
 }
 
 func TestBadFlags(t *testing.T) {
 	for args, want := range map[string]string{
-		"-only mixx":       `no section "mixx"`,
-		"mix":              "unexpected argument",
-		"-time 0":          "must be positive",
-		"-match (":         "-match",
-		"-only mix -write": "one run",
+		"-only mixx":      `no section "mixx"`,
+		"mix":             "unexpected argument",
+		"-time 0":         "must be positive",
+		"-match (":        "-match",
+		"-match x -write": "whole tables",
 	} {
 		if _, err := parse(strings.Fields(args), io.Discard); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v, want %q", args, err, want)

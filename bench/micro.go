@@ -25,13 +25,13 @@ type comparison struct {
 }
 
 var comparisons = []comparison{
-	{"hit", "memoised hit on a `*sql.DB`", "a bigcache Get and decode", 2, hits, (*rig).hit},
-	{"tx-hit", "read-only Tx with one memoised hit", "an empty Tx on a no-op driver", 2, hits, (*rig).txHit},
-	{"tx-row-hit", "read-only Tx with one `QueryRow` hit", "an empty Tx on a no-op driver", 2, hits, (*rig).txRowHit},
-	{"tx-row-floor", "read-only Tx with one `QueryRow` hit", "the same calls on a no-op driver", 0, hits, (*rig).txRowFloor},
-	{"miss", "keyed miss", "the same Tx on lib/pq", 1.25, misses, (*rig).miss},
-	{"miss-prepared", "keyed miss, prepared", "the same Tx on lib/pq", 1.25, misses, (*rig).preparedMiss},
-	{"miss-memo", "keyed miss in a memoised call", "the same Tx on lib/pq", 1.25, misses, (*rig).memoMiss},
+	{"hit", "memoised hit", "bigcache Get, decode", 2, hits, (*rig).hit},
+	{"tx-hit", "Tx, one memoised hit", "empty no-op Tx", 2, hits, (*rig).txHit},
+	{"tx-row-hit", "Tx, one `QueryRow` hit", "empty no-op Tx", 2, hits, (*rig).txRowHit},
+	{"tx-row-floor", "Tx, one `QueryRow` hit", "the same, no-op", 0, hits, (*rig).txRowFloor},
+	{"miss", "Tx, one miss", "Tx on lib/pq", 1.25, misses, (*rig).miss},
+	{"miss-prepared", "Tx, one prepared miss", "Tx on lib/pq", 1.25, misses, (*rig).preparedMiss},
+	{"miss-memo", "memoised miss", "Tx on lib/pq", 1.25, misses, (*rig).memoMiss},
 	{"pass-select", "passed-through SELECT", "lib/pq", 1.03, passes, (*rig).passSelect},
 	{"pass-update", "passed-through UPDATE", "lib/pq", 1.03, passes, (*rig).passUpdate},
 }
@@ -39,15 +39,15 @@ var comparisons = []comparison{
 // micro measures single operations, with one client.
 func (b *bench) micro(ctx context.Context) error {
 	rows := b.rows(100_000)
-	tracked, err := b.createProducts(ctx, b.postgres, rows)
+	tracked, err := createProducts(ctx, b.postgres, rows)
 	if err != nil {
 		return err
 	}
-	bare, err := b.createProducts(ctx, b.postgres, rows)
+	bare, err := createProducts(ctx, b.postgres, rows)
 	if err := errors.Join(err, install(ctx, tracked)); err != nil {
 		return err
 	}
-	table := report.Table{{"Operation", "Time", "Against", "Its time", "Ratio"}}
+	table := report.Table{{"Operation", "Time", "Against", "Ratio"}}
 	for _, c := range comparisons {
 		if !b.match.MatchString(c.key) {
 			continue
@@ -64,13 +64,9 @@ func (b *bench) micro(ctx context.Context) error {
 			return fmt.Errorf("%s: %w", c.key, err)
 		}
 		floor, subject := times[0], times[1]
-		ratio := subject.Over(floor)
-		table.Add(c.what, report.Time(subject.Median()), c.against, report.Time(floor.Median()), report.Spread(ratio, report.Ratio))
-		if c.atMost > 0 {
-			b.target(report.Target{What: c.what + ", against " + c.against, Ratio: ratio, AtMost: c.atMost})
-		}
+		table.Add(c.what, report.Time(subject.Median()), c.against, report.Target{AtMost: c.atMost}.Judge(subject.Over(floor)))
 	}
-	b.publish("micro", table.String())
+	b.publish(table)
 	return nil
 }
 
@@ -89,17 +85,21 @@ func (b *bench) compare(ctx context.Context, c comparison, dsn string, rows int)
 		}
 		floor.Name, subject.Name = "floor", c.key
 		// A new cache first touches its memory, and a new connection prepares its guards.
-		block, d := missBlock, b.seconds(1)
+		block := missBlock
 		if c.outcome == hits {
-			block, d = 50*r.hot, b.seconds(0.25) // a block bears its share of garbage collection
-			for range r.hot {
-				if err := subject.Op(); err != nil {
-					return err
+			block = 50 * r.hot // a block bears its share of garbage collection
+			err := settle(r.cached, func() (err error) {
+				for i := 0; i < r.hot && err == nil; i++ {
+					err = subject.Op()
 				}
+				return err
+			})
+			if err != nil {
+				return err
 			}
 		}
 		return expect(r.cached, c.outcome, func() (err error) {
-			times, err = measure.Alternate(ctx, d, block, floor, subject)
+			times, err = measure.Alternate(ctx, b.seconds(0.2), block, floor, subject)
 			return err
 		})
 	})

@@ -10,9 +10,9 @@ import (
 	"path/filepath"
 	"regexp"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/txcache/txcache/bench/internal/report"
 )
@@ -36,23 +36,36 @@ func moduleRoot(ctx context.Context) (string, error) {
 	return root, nil
 }
 
-// writePage puts the run's tables between the page's markers, and draws its chart.
-func (b *bench) writePage(root string) error {
+// writePage puts text between the page's markers of that name.
+func writePage(root, name, text string) error {
 	path := filepath.Join(root, pagePath)
 	data, err := os.ReadFile(path)
-	page := string(data)
-	for i := 0; i < len(b.blocks) && err == nil; i++ {
-		page, err = report.Splice(page, b.blocks[i].name, b.blocks[i].text)
-	}
 	if err != nil {
 		return err
 	}
-	b.progress("writing %s and %s", pagePath, chartPath)
-	return errors.Join(os.WriteFile(path, []byte(page), 0o644), os.WriteFile(filepath.Join(root, chartPath), []byte(b.chart), 0o644))
+	page, err := report.Splice(string(data), name, text)
+	if err != nil {
+		return err
+	}
+	return os.WriteFile(path, []byte(page), 0o644)
 }
 
-// describe says what was run, and on what.
-func (b *bench) describe(ctx context.Context, args []string) (string, error) {
+// writeSection puts the figures of the section that has just run on the page, with the
+// flags that set them apart from those of a full run, and the machine.
+func (b *bench) writeSection(root, name, machine string) error {
+	figures := b.figures
+	if len(b.unusual) > 0 {
+		figures = append(figures, sentence("Measured with `%s`.", strings.Join(b.unusual, " ")).String())
+	}
+	err := errors.Join(writePage(root, name, strings.Join(figures, "\n")), writePage(root, "machine", machine))
+	if err == nil && b.chart != "" {
+		err = os.WriteFile(filepath.Join(root, chartPath), []byte(b.chart), 0o644)
+	}
+	return err
+}
+
+// describe says what the benchmark runs on.
+func (b *bench) describe(ctx context.Context) (string, error) {
 	var version string
 	err := connect("postgres", b.postgres.DSN("postgres"), func(db *sql.DB) error {
 		return db.QueryRowContext(ctx, "SELECT split_part(current_setting('server_version'), ' ', 1)").Scan(&version)
@@ -72,13 +85,7 @@ func (b *bench) describe(ctx context.Context, args []string) (string, error) {
 	if kB, err := strconv.ParseFloat(find(readProc("meminfo"), `MemTotal:\s*(\d+)`), 64); err == nil {
 		hardware = append(hardware, fmt.Sprintf("%.0f GB of memory", kB/(1<<20)))
 	}
-	if b.loadAverage != "" {
-		hardware = append(hardware, "load average "+b.loadAverage+" at the start")
-	}
-	size := b.siteSize()
-	return fmt.Sprintf("- Command: `%s`, which took %v\n- Hardware: %s\n- Software: %s\n- Load: %d clients, %s users, %s items; repeats: %d\n",
-		strings.Join(append([]string{"go run ./bench"}, args...), " "), time.Since(b.start).Round(time.Second),
-		strings.Join(hardware, ", "), strings.Join(software, ", "), b.clients, report.Count(size.Users), report.Count(size.Items), b.repeats), err
+	return strings.Join(slices.Concat(hardware, software), ", ") + ".\n", err
 }
 
 // readProc returns a file of /proc, or nothing where there is none.

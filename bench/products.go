@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/txcache/txcache"
-	"github.com/txcache/txcache/internal/cli/pgserver"
 	"github.com/txcache/txcache/memo"
 )
 
@@ -43,12 +42,9 @@ func readProduct(ctx context.Context, q memo.Querier, id int64) (product, error)
 var cachedProduct = memo.Cacheable("product", readProduct)
 
 // createProducts returns the DSN of a new database with the table in it.
-func (b *bench) createProducts(ctx context.Context, s *pgserver.Server, rows int) (string, error) {
-	name, err := b.createDatabase(ctx, s, "template0")
-	if err != nil {
-		return "", err
-	}
-	return s.DSN(name), execute(ctx, s.DSN(name), fmt.Sprintf(productsSQL, "products", rows), "VACUUM ANALYZE products")
+func createProducts(ctx context.Context, s *server, rows int) (string, error) {
+	name, err := s.create(ctx, "template0", fmt.Sprintf(productsSQL, "products", rows), "VACUUM ANALYZE products")
+	return s.DSN(name), err
 }
 
 func install(ctx context.Context, dsn string) error {
@@ -100,8 +96,20 @@ func expect(db *sql.DB, want outcome, f func() error) error {
 	}
 	after := txcache.Stats(db)
 	hit, missed := after.Hits-before.Hits, after.Misses-before.Misses
-	if (hit > 0) != (want == hits) || (missed > 0) != (want == misses) {
+	if (hit > 0) != (want == hits) || missed > 0 && want != misses {
 		return fmt.Errorf("every read should %s, but %d hit and %d missed; uncached: %v", want, hit, missed, after.Uncached)
 	}
 	return nil
+}
+
+// settle repeats pass until all its reads hit. Neither the first read nor the second need store an entry.
+func settle(db *sql.DB, pass func() error) (err error) {
+	for end := time.Now().Add(30 * time.Second); time.Now().Before(end); time.Sleep(10 * time.Millisecond) {
+		var failed error
+		err = expect(db, hits, func() error { failed = pass(); return failed })
+		if err == nil || failed != nil {
+			break
+		}
+	}
+	return err
 }

@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"path"
 	"time"
 
 	"github.com/txcache/txcache/bench/internal/measure"
@@ -29,7 +30,7 @@ func (b *bench) sweep(ctx context.Context) error {
 	point := func(line *report.Line, c *contestant, writes, base float64, turns []result) error {
 		if turns == nil {
 			b.progress("sweep: %s, %.0f%% writes", c.freshness(), 100*writes)
-			r, err := b.visit(ctx, c, max(b.seconds(1.5), c.stale), writes, b.seed())
+			r, err := b.visit(ctx, c, max(b.seconds(0.8), c.stale), writes, b.seed())
 			if err != nil {
 				return err
 			}
@@ -41,7 +42,7 @@ func (b *bench) sweep(ctx context.Context) error {
 		return nil
 	}
 	baseline := func(writes float64) (float64, error) {
-		r, err := b.visit(ctx, plain, b.seconds(1.5), writes, b.seed())
+		r, err := b.visit(ctx, plain, b.seconds(0.8), writes, b.seed())
 		if err != nil {
 			return 0, err
 		}
@@ -54,10 +55,10 @@ func (b *bench) sweep(ctx context.Context) error {
 		return err
 	}
 	// Downwards, so that each point has older pins at hand, as it would in a long run.
-	for _, seconds := range []float64{30, 10, 3, 1, 0.1, 0} {
+	for _, seconds := range []float64{30, 3, 1, 0.1, 0} {
 		c, base, turns := allowing(b.seconds(seconds)), base, []result(nil)
 		if mixed := b.mixed.plain(); mixed != nil && c.stale == stale.stale && b.mixed["stale"] != nil {
-			base, turns = mixed.Median(), b.mixed["stale"]
+			base, turns = measure.Of(mixed, rate).Median(), b.mixed["stale"]
 		}
 		if err := point(&byStaleness.Lines[0], c, writeShare, base, turns); err != nil {
 			return err
@@ -66,9 +67,9 @@ func (b *bench) sweep(ctx context.Context) error {
 	}
 	byStaleness.Reverse()
 
-	sides := []*contestant{allowing(b.seconds(3)), current}
+	sides := []*contestant{allowing(b.seconds(1)), current}
 	byWrites := report.Sweep{Axis: "share of interactions that write", Lines: []report.Line{{Name: sides[0].freshness()}, {Name: "default"}}}
-	for _, writes := range []float64{0.01, 0.05, writeShare, 0.3, 0.5} {
+	for _, writes := range []float64{0.01, 0.05, writeShare, 0.5} {
 		if base, err = baseline(writes); err != nil {
 			return err
 		}
@@ -80,7 +81,8 @@ func (b *bench) sweep(ctx context.Context) error {
 		byWrites.Ticks = append(byWrites.Ticks, fmt.Sprintf("%.0f%%", 100*writes))
 	}
 	b.chart = report.Chart(byStaleness, byWrites)
-	b.publish("sweep", table.String())
+	b.print(table)
+	b.publish(sentence("![Throughput and hit rate, against staleness and the share of writes](%s)", path.Base(chartPath)))
 	return nil
 }
 

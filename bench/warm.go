@@ -5,13 +5,12 @@ import (
 	"strings"
 	"time"
 
-	"github.com/txcache/txcache/bench/internal/auction"
 	"github.com/txcache/txcache/bench/internal/report"
 )
 
 // warm has every client view the same few hundred pages over and over, with no writes.
 func (b *bench) warm(ctx context.Context) error {
-	dsn, err := b.auctionDatabase(ctx, true) // nobody writes, so one will do for all
+	dsn, err := b.database(ctx, b.postgres, b.entrant("default")) // nobody writes, so one will do for all
 	if err != nil {
 		return err
 	}
@@ -23,61 +22,59 @@ func (b *bench) warm(ctx context.Context) error {
 		}
 	}
 	rs := results{}
-	err = b.scope(func() error {
-		var turns []func() error
-		for _, e := range entrants {
-			b.progress("warm: %s", e.key)
-			c, err := b.enter(ctx, e, dsn, "")
-			if err != nil {
-				return err
-			}
-			visitors := c.site.Visitors(b.clients, 0, 0)
-			interact, err := b.rehearse(c, visitors)
-			if err == nil { // opens a connection for each client
-				_, err = c.play(ctx, b.seconds(0.2), visitors, interact)
-			}
-			if err != nil {
-				return err
-			}
-			turns = append(turns, func() error {
-				r, err := c.play(ctx, b.seconds(0.5), visitors, interact)
-				rs[c.key] = append(rs[c.key], r)
-				return err
-			})
+	var turns []func() error
+	for _, e := range entrants {
+		b.progress("warm: %s", e.key)
+		c, err := b.enter(ctx, e, dsn, "")
+		if err != nil {
+			return err
 		}
-		for i := range b.repeats * len(turns) {
-			if err := turns[i%len(turns)](); err != nil {
-				return err
-			}
+		clients, err := b.rehearse(c)
+		if err == nil { // opens a connection for each client
+			_, err = c.play(ctx, b.seconds(0.2), clients)
 		}
-		return nil
-	})
-	if err != nil {
-		return err
+		if err != nil {
+			return err
+		}
+		turns = append(turns, func() error {
+			r, err := c.play(ctx, b.seconds(0.3), clients)
+			rs[c.key] = append(rs[c.key], r)
+			return err
+		})
 	}
-	b.publish("warm", rs.table(entrants).String())
-	b.target(report.Target{What: "warm read-only pages, each in a Tx, against lib/pq", Ratio: rs.over("default", rs.plain()), AtLeast: 50})
-	b.target(report.Target{What: "warm read-only pages, called on the `*sql.DB`, against lib/pq", Ratio: rs.over("pool", rs.plain()), AtLeast: 50})
+	for i := range b.repeats * len(turns) {
+		if err := turns[i%len(turns)](); err != nil {
+			return err
+		}
+	}
+	targets := map[string]report.Target{"default": {AtLeast: 50}, "pool": {AtLeast: 50}}
+	b.publish(tabulate(entrants, rs.rate(), rs.ratio(rate, targets)))
+	b.print(tabulate(entrants, rs.latency("p50", 0.5), rs.hitRate()))
 	return nil
 }
 
-// rehearse takes each visitor once round its pages, and returns what goes round again.
-func (b *bench) rehearse(c *contestant, visitors []*auction.Visitor) (func(context.Context, int) error, error) {
-	round := b.rows(250)
+// rehearse takes each visitor round its pages until they are cached, and returns a crowd that goes round again.
+func (b *bench) rehearse(c *contestant) (crowd, error) {
+	visitors, round := c.site.Visitors(b.clients, 0, 0), b.rows(250)
+	clients := c.auctionCrowd(visitors)
 	steps := make([]struct {
 		n int
 		_ [64]byte // a cache line for each
 	}, len(visitors))
-	interact := func(ctx context.Context, client int) error {
+	clients.interact = func(ctx context.Context, client int) error {
 		if steps[client].n++; steps[client].n%round == 0 {
 			defer visitors[client].Rewind()
 		}
 		return visitors[client].Interact(ctx)
 	}
-	for i := range round * len(visitors) {
-		if err := interact(c.context(), i%len(visitors)); err != nil {
-			return nil, err
+	pass := func() (err error) {
+		for i := 0; i < round*len(visitors) && err == nil; i++ {
+			err = clients.interact(c.context(), i%len(visitors))
 		}
+		return err
 	}
-	return interact, nil
+	if c.engine == txCache {
+		return clients, settle(c.db, pass)
+	}
+	return clients, pass()
 }

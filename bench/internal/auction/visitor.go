@@ -2,9 +2,10 @@ package auction
 
 import (
 	"context"
-	"math"
 	"math/rand/v2"
 	"strconv"
+
+	"github.com/txcache/txcache/bench/internal/skew"
 )
 
 // A Visitor is one client. It is not safe for concurrent use.
@@ -84,16 +85,7 @@ func (v *Visitor) write(ctx context.Context) error {
 
 func (v *Visitor) uniform(n int) int { return 1 + v.rand.IntN(n) }
 
-// popular picks one of n ids with a weight of 1/(rank + n/2000), a Zipf law with a
-// flattened head, under which a fifth of the ids get about four fifths of the picks.
-func (v *Visitor) popular(n int) int {
-	const (
-		head    = 2000
-		scatter = 1_000_003 // a prime, so that the popular rows are not neighbours
-	)
-	rank := uint64(float64(n) / head * math.Expm1(v.rand.Float64()*math.Log(head+1)))
-	return 1 + int(rank*scatter%uint64(n))
-}
+func (v *Visitor) popular(n int) int { return skew.Pick(v.rand, n) }
 
 // Counts says what some Visitors got.
 type Counts struct {

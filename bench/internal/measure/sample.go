@@ -13,8 +13,15 @@ func (s Sample) Median() float64 {
 	return (sorted[(len(s)-1)/2] + sorted[len(s)/2]) / 2
 }
 
-// Over divides each figure by that of the same repeat in base.
+// Over divides each figure by that of the same repeat in base or, if their repeats
+// differ, by its median. It returns nil if base is empty or has a zero.
 func (s Sample) Over(base Sample) Sample {
+	if len(base) == 0 || slices.Contains(base, 0) {
+		return nil
+	}
+	if len(s) != len(base) {
+		return s.Times(1 / base.Median())
+	}
 	ratios := make(Sample, len(s))
 	for i := range s {
 		ratios[i] = s[i] / base[i]

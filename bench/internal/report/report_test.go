@@ -21,23 +21,19 @@ func TestFormats(t *testing.T) {
 	}
 }
 
-func TestVerdict(t *testing.T) {
+func TestJudge(t *testing.T) {
 	type s = measure.Sample
-	for _, c := range []struct {
-		target Target
-		want   string
-	}{
-		{Target{Ratio: s{1, 3, 3}, AtLeast: 3}, "met"},
-		{Target{Ratio: s{2, 2, 9}, AtLeast: 3}, "**missed**"},
-		{Target{Ratio: s{2}, AtMost: 2}, "met"},
-		{Target{Ratio: s{2.1}, AtMost: 2}, "**missed**"},
-		{Target{Ratio: s{1}, Above: 1}, "**missed**"},
-		{Target{Ratio: s{4.5}, AtLeast: 5, Cap: s{5.1}}, "**missed**"},
-		{Target{Ratio: s{3.3}, AtLeast: 5, Cap: s{4}}, "**missed**, but within 20% of the cap"},
-		{Target{Ratio: s{3.1}, AtLeast: 5, Cap: s{4}}, "**missed**, and not within 20% of the cap"},
+	for _, c := range [][2]string{
+		{Target{AtLeast: 3}.Judge(s{1, 3, 3}), "3.00x (1.00x–3.00x), meets ≥3x"},
+		{Target{AtLeast: 3}.Judge(s{2, 2, 9}), "2.00x (2.00x–9.00x), **misses** ≥3x"},
+		{Target{AtMost: 1.15}.Judge(s{1.15}), "1.15x, meets ≤1.15x"},
+		{Target{AtMost: 2}.Judge(s{2.1}), "2.10x, **misses** ≤2x"},
+		{Target{}.Judge(s{2}), "2.00x"},
+		{Target{AtMost: 2}.Judge(s{1}.Over(s{0})), ""},
+		{Target{}.Judge(s{6}.Over(s{1, 2, 9})), "3.00x"},
 	} {
-		if got := c.target.Verdict(); got != c.want {
-			t.Errorf("%+v: got %q, want %q", c.target, got, c.want)
+		if c[0] != c[1] {
+			t.Errorf("got %q, want %q", c[0], c[1])
 		}
 	}
 }

@@ -194,6 +194,9 @@ func ForgetEnv() {
 // Port returns the server's port, which Restart keeps.
 func (s *Server) Port() int { return s.port }
 
+// Pid returns the process id of the latest postmaster.
+func (s *Server) Pid() int { return s.process.Pid() }
+
 // Version returns the server's major version, such as 15.
 func (s *Server) Version() int { return s.major }
 
