@@ -321,30 +321,3 @@ func TestReasonsQuoteNoLiteral(t *testing.T) {
 		t.Error(a.Reason)
 	}
 }
-
-func BenchmarkAnalyze(b *testing.B) {
-	c, _ := loadSchema(b)
-	c.begin()
-	c.trips = 0
-	for b.Loop() {
-		c.analyze("SELECT name FROM users WHERE id = $1")
-	}
-	b.ReportMetric(float64(c.trips)/float64(b.N), "trips/op")
-}
-
-func BenchmarkRead(b *testing.B) {
-	c, _ := loadSchema(b)
-	c.begin()
-	for name, text := range map[string]string{"key": "SELECT name FROM items WHERE id = $1", "join": sellerOfItem} {
-		a, st := c.analyze(text)
-		args := named(int64(1))
-		b.Run(name, func(b *testing.B) {
-			b.ReportAllocs()
-			for b.Loop() {
-				if _, err := a.Execute(st, args).Read(b.Context(), c); err != nil {
-					b.Fatal(err)
-				}
-			}
-		})
-	}
-}
