@@ -29,6 +29,16 @@ var (
 	clockKeywords  = setOf(`current_date current_time current_timestamp localtime localtimestamp`)
 )
 
+// neverUserDefined holds common keywords that, unquoted, name no function, and no type
+// but a built-in one. commonTypes holds common types of pg_catalog. Both save lookups.
+var (
+	neverUserDefined = setOf(`select from where and or not in any all on using as case when then else end cast array
+		order group having limit offset union distinct null true false into lateral exists coalesce values row
+		int integer bigint smallint boolean character real`)
+	commonTypes = setOf(`text varchar bpchar uuid bool int2 int4 int8 numeric float8 bytea json jsonb
+		date time timestamp timestamptz interval`)
+)
+
 // textReaders convert strings inside their arguments to types of the caller's
 // choice, out of the plan's sight.
 var textReaders = strings.Fields(`json_populate_record json_populate_recordset json_to_record json_to_recordset

@@ -1,6 +1,7 @@
 package readset
 
 import (
+	"cmp"
 	"context"
 	_ "embed"
 	"encoding/json"
@@ -20,97 +21,29 @@ var (
 	functionsSQL string
 	//go:embed sql/types.sql
 	typesSQL string
-	//go:embed sql/implicit.sql
-	implicitSQL string
+	//go:embed sql/database.sql
+	databaseSQL string
 )
 
-// A shelf holds the objects of one kind that have been looked up.
-type shelf[T interface{ base() *object }] struct {
-	query  string
-	byOID  map[uint32]T
-	byName map[string][]T
+// A database is what holds for all statements of one session state.
+type database struct {
+	Version     int      // such as 150004
+	Path        []string // implicit schemas included
+	PathSetting string
+	User        string
+	SessionUser string
+	Hash        *int32 // of probeValue, if the server takes our bytes as they are
 
-	// Each name or OID maps to false until it has been asked for.
-	names map[name]bool
-	oids  map[uint32]bool
-}
-
-func newShelf[T interface{ base() *object }](query string) *shelf[T] {
-	return &shelf[T]{query, map[uint32]T{}, map[string][]T{}, map[name]bool{}, map[uint32]bool{}}
-}
-
-// find returns the objects with a name in any of schemas, where "" is every
-// schema. If they are not loaded yet, the next script asks for them.
-func (s *shelf[T]) find(schemas []string, objectName string) []T {
-	var found []T
-	for _, schema := range schemas {
-		if n := (name{schema, objectName}); !s.names[n] {
-			s.names[n] = false
-		}
-		for _, o := range s.byName[objectName] {
-			if schema == "" || o.base().Schema == schema {
-				found = append(found, o)
-			}
-		}
-	}
-	return found
-}
-
-// get is like find, for an OID.
-func (s *shelf[T]) get(oid uint32) (T, bool) {
-	o, ok := s.byOID[oid]
-	if !ok && !s.oids[oid] {
-		s.oids[oid] = false
-	}
-	return o, ok
-}
-
-// script returns the query for what is wanted and not yet asked for, or "".
-func (s *shelf[T]) script() string {
-	var (
-		schemas, names []string
-		oids           []uint32
-	)
-	for n, asked := range s.names {
-		if !asked {
-			schemas, names, s.names[n] = append(schemas, n.schema), append(names, n.name), true
-		}
-	}
-	for oid, asked := range s.oids {
-		if !asked {
-			oids, s.oids[oid] = append(oids, oid), true
-		}
-	}
-	if len(names)+len(oids) == 0 {
-		return ""
-	}
-	_, query, _ := strings.Cut(s.query, "\n") // its heading names the placeholders
-	return strings.NewReplacer("$oids", wire.OIDs(oids), "$stored", storedColumns,
-		"$names", "unnest("+quoteArray(schemas)+"::name[], "+quoteArray(names)+"::name[])").Replace(query)
-}
-
-func (s *shelf[T]) load(reply string) error {
-	var objects []T
-	if reply == "" {
-		return nil
-	}
-	if err := json.Unmarshal([]byte(reply), &objects); err != nil {
-		return err
-	}
-	for _, o := range objects {
-		b := o.base()
-		if _, known := s.byOID[b.OID]; !known {
-			s.byOID[b.OID], s.byName[b.Name] = o, append(s.byName[b.Name], o)
-		}
-	}
-	return nil
+	Operators []operator
+	Loose     map[uint32]string // nondeterministic collations
 }
 
 // A catalog holds every object that a statement may use, directly or not.
 type catalog struct {
-	path      []string
+	known     *knowledge
+	database  *database // nil until the server has answered
 	statement *source
-	printed   *source // the plan's expressions
+	printed   *source // the plan's expressions; nil until there is a plan
 	sources   []*source
 
 	relationShelf *shelf[*relation]
@@ -119,64 +52,101 @@ type catalog struct {
 	relations     map[uint32]*relation // the shelves' byOID
 	types         map[uint32]*dataType
 
-	called   []*function // in the order found
-	implicit []*function // those behind operators and casts
-	database struct {
-		Operators []operator
-		Loose     map[uint32]string // nondeterministic collations
-	}
+	called     []*function // in the order found
+	implicit   []*function // those behind operators and casts
+	otherPaths []string    // the values that they give to search_path
+	otherRoles []string    // the roles that they run as
 
 	grew       bool   // the last pass found something new
 	unreadable string // an object whose definition could not be tokenized
 }
 
-// loadCatalog follows names from the statement and its plan until they lead to
-// nothing new, with one round trip for each step.
-func loadCatalog(ctx context.Context, s *session, statement *source, p *plan) (*catalog, error) {
+func newCatalog(k *knowledge, statement *source) *catalog {
 	c := &catalog{
-		path: s.path, statement: statement, printed: newSource(p.tokens(), inPlan),
-		relationShelf: newShelf[*relation](relationsSQL),
-		functionShelf: newShelf[*function](functionsSQL),
-		typeShelf:     newShelf[*dataType](typesSQL),
+		known: k, database: k.database.Load(), statement: statement, sources: []*source{statement},
+		relationShelf: newShelf[*relation](&k.relations),
+		functionShelf: newShelf[*function](&k.functions),
+		typeShelf:     newShelf[*dataType](&k.types),
 	}
 	c.relations, c.types = c.relationShelf.byOID, c.typeShelf.byOID
-	c.sources = []*source{statement, c.printed}
-	scripts := []string{implicitSQL}
-	loaders := []func(string) error{func(reply string) error { return json.Unmarshal([]byte(reply), &c.database) }}
+	return c
+}
+
+func (c *catalog) size() int { return len(c.relations) + len(c.types) + len(c.functionShelf.byOID) }
+
+// load follows names from the statement, and from p as far as it is known, until they
+// lead to nothing new. It takes one round trip for each step that the memo lacks.
+func (c *catalog) load(ctx context.Context, s *session, p *plan) error {
 	for range maxRounds {
-		for c.grew = true; c.grew; {
-			c.grew = false
+		for size := -1; c.grew || size != c.size(); {
+			size, c.grew = c.size(), false
 			c.follow(p)
 		}
-		for _, shelf := range []interface {
-			script() string
-			load(string) error
-		}{c.relationShelf, c.functionShelf, c.typeShelf} {
-			if script := shelf.script(); script != "" {
-				scripts, loaders = append(scripts, script), append(loaders, shelf.load)
-			}
+		if err := cmp.Or(c.relationShelf.err, c.functionShelf.err, c.typeShelf.err); err != nil {
+			return err
 		}
-		if len(scripts) == 0 {
-			return c, c.checkFresh()
-		}
-		results, err := s.q.Query(ctx, strings.Join(scripts, ";"))
-		if err != nil {
-			return nil, err
-		}
-		for i, load := range loaders {
-			if len(results) != len(loaders) || len(results[i]) != 1 {
-				return nil, errReply
-			}
-			if err := load(results[i][0][0]); err != nil {
-				return nil, err
-			}
-		}
-		if len(c.relations)+len(c.types)+len(c.functionShelf.byOID) > maxObjects {
+		if c.size() > maxObjects {
 			break
 		}
-		scripts, loaders = nil, nil
+		if asked, err := c.ask(ctx, s); err != nil || !asked {
+			return err
+		}
 	}
-	return nil, refusal{Reason: upstream.Reason{Kind: kindComplex, Detail: "it uses too many objects"}}
+	return refusal{Reason: upstream.Reason{Kind: kindComplex, Detail: "it uses too many objects"}}
+}
+
+// ask puts the questions that are open, and reports whether there were any.
+func (c *catalog) ask(ctx context.Context, s *session) (bool, error) {
+	var (
+		questions    []question
+		script, path string
+	)
+	if c.database != nil {
+		path = quoteArray(c.database.Path)
+	} else {
+		script, path = notePath, notedPath
+		questions = []question{{answer: func(wire.Result) error { return nil }}, {strings.ReplaceAll(databaseSQL, "$probe", probeHex), c.readDatabase}}
+	}
+	questions = c.typeShelf.ask(c.functionShelf.ask(c.relationShelf.ask(questions, path), path), path)
+	if len(questions) == 0 {
+		return false, nil
+	}
+	script += catalogSettings
+	for _, q := range questions {
+		script += ";" + q.query
+	}
+	results, err := s.run(ctx, script)
+	if err != nil {
+		return true, catalogError(err)
+	}
+	if len(results) != len(questions) {
+		return true, errReply
+	}
+	for i, q := range questions {
+		if err := q.answer(results[i]); err != nil {
+			return true, err
+		}
+	}
+	return true, nil
+}
+
+func (c *catalog) readDatabase(reply wire.Result) error {
+	if len(reply) != 1 || json.Unmarshal([]byte(reply[0][0]), &c.database) != nil || c.database == nil || len(c.database.Path) == 0 {
+		return errReply
+	}
+	c.known.database.Store(c.database)
+	c.known.bytes.Add(int64(len(reply[0][0])))
+	return nil
+}
+
+// addPlan loads what the plan names.
+func (c *catalog) addPlan(ctx context.Context, s *session, p *plan) error {
+	c.printed = newSource(p.tokens(), inPlan)
+	c.sources = slices.Insert(c.sources, 1, c.printed)
+	if err := c.load(ctx, s, p); err != nil {
+		return err
+	}
+	return c.checkFresh()
 }
 
 // checkFresh fails if the plan was made from objects that the snapshot lacks.
@@ -210,7 +180,7 @@ func (c *catalog) follow(p *plan) {
 	}
 	for _, n := range p.nodes {
 		if n.relation != (name{}) {
-			c.relationShelf.find([]string{n.relation.schema}, n.relation.name)
+			c.relationShelf.find(n.relation)
 		}
 	}
 	for _, oid := range p.paramTypes {
@@ -230,6 +200,9 @@ func (c *catalog) follow(p *plan) {
 	for _, t := range sortedValues(c.types) {
 		c.followType(t)
 	}
+	if c.printed == nil {
+		return // the plan tells which operators may apply
+	}
 	for _, o := range c.database.Operators {
 		if o.Believed || !c.mayUse(o) {
 			continue
@@ -241,29 +214,17 @@ func (c *catalog) follow(p *plan) {
 	}
 }
 
-func (c *catalog) schemasFor(s *source, n name) []string {
-	switch {
-	case n.schema != "":
-		return []string{n.schema}
-	case s.origin == inDefinition:
-		return []string{"pg_catalog"}
-	case s.origin == inBody:
-		return []string{""}
-	}
-	return c.path
-}
-
 func (c *catalog) followSource(s *source) {
 	s.relations, s.functions = nil, nil
 	for _, n := range s.relationNames {
-		s.relations = append(s.relations, c.relationShelf.find(c.schemasFor(s, n), n.name)...)
+		s.relations = append(s.relations, c.findRelations(s, n)...)
 	}
 	for _, n := range s.callNames {
-		s.functions = append(s.functions, c.functionShelf.find(c.schemasFor(s, n), n.name)...)
+		s.functions = append(s.functions, findAll(c, c.functionShelf, s, n)...)
 	}
 	if s.origin == inStatement || s.origin == inBody { // the server prints x.f as f(x)
 		for _, n := range s.fieldNames {
-			for _, f := range c.functionShelf.find(c.schemasFor(s, n), n.name) {
+			for _, f := range findAll(c, c.functionShelf, s, n) {
 				if f.TakesRow {
 					s.functions, s.passesRow = append(s.functions, f), true
 				}
@@ -271,7 +232,10 @@ func (c *catalog) followSource(s *source) {
 		}
 	}
 	for _, n := range s.typeNames {
-		for _, t := range c.typeShelf.find(c.schemasFor(s, n), n.name) {
+		if c.isBuiltinType(s, n) {
+			continue
+		}
+		for _, t := range findAll(c, c.typeShelf, s, n) {
 			c.useType(t.OID, true)
 		}
 	}
@@ -308,11 +272,12 @@ func (c *catalog) call(f *function) {
 		return
 	}
 	f.called, c.called, c.grew = true, append(c.called, f), true
+	c.noteContext(f)
 	if f.Defaults != "" {
 		c.define(&f.object, f.Defaults, inDefinition)
 	}
 	if f.hasBody() && f.Volatility != "v" {
-		c.define(&f.object, f.Body, inBody)
+		c.define(&f.object, f.Body, inBody).function = f
 	}
 }
 
@@ -362,13 +327,14 @@ func (c *catalog) followType(t *dataType) {
 	}
 }
 
-func (c *catalog) define(o *object, text string, from origin) {
+func (c *catalog) define(o *object, text string, from origin) *source {
 	ts, ok := sqltext.Scan(text)
 	if !ok {
 		c.unreadable = o.Name
 	}
 	s := newSource(ts, from)
 	o.sources, c.sources, c.grew = append(o.sources, s), append(c.sources, s), true
+	return s
 }
 
 // mayUse reports whether the statement may use a user-defined operator or cast.
@@ -381,6 +347,14 @@ func (c *catalog) mayUse(o operator) bool {
 		return known(o.Left) && known(o.Right)
 	}
 	return c.mentions(o.Name)
+}
+
+// mayTakeDomain reports whether the server may infer a domain for a parameter.
+func (c *catalog) mayTakeDomain() bool {
+	return slices.ContainsFunc(sortedValues(c.types), func(t *dataType) bool { return t.Kind == "d" }) ||
+		slices.ContainsFunc(c.database.Operators, func(o operator) bool {
+			return c.statement.mentions(o.Name) && slices.ContainsFunc(o.Open, func(oid uint32) bool { return oid >= firstUserOID })
+		})
 }
 
 func (c *catalog) mentions(words ...string) bool {

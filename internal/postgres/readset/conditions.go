@@ -181,7 +181,7 @@ func (k *keyer) classOf(oid uint32) class {
 	return noClass
 }
 
-// paramClass is like classOf, but a domain's input may pad or trim its value.
+// paramClass is like classOf, but a domain's modifier may trim its value.
 func (k *keyer) paramClass(oid uint32, array bool) class {
 	t := k.types[oid]
 	switch {
@@ -189,8 +189,10 @@ func (k *keyer) paramClass(oid uint32, array bool) class {
 		return arrayClasses[oid]
 	case t != nil && array && t.Kind == "b" && t.Element != 0:
 		return k.paramClass(t.Element, false)
-	case array || t != nil && t.Kind == "d":
+	case array || t != nil && t.Modified:
 		return noClass
+	case t != nil && t.Kind == "d" && k.classOf(oid) != noClass:
+		return k.paramClass(t.Base, false)
 	}
 	return k.classOf(oid)
 }

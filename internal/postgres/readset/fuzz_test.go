@@ -46,7 +46,7 @@ func FuzzExpression(f *testing.F) {
 			t.Errorf("a negation proves %v", p)
 		}
 
-		c := &catalog{typeShelf: newShelf[*dataType](""), functionShelf: newShelf[*function]("")}
+		c := newCatalog(newKnowledge(), nil)
 		c.printed = newSource(ts, inPlan)
 		c.sources = []*source{c.printed, newSource(ts, inStatement), newSource(ts, inBody)}
 		j := &judge{catalog: c, plan: &plan{hidesExpr: true}, settings: map[string]bool{}, clockParams: map[int]bool{}}

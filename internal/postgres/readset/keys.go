@@ -269,7 +269,7 @@ func (k *keyer) compile(scans []*scan) (tables []tableRead, fetches []*fetch) {
 func (k *keyer) newTableRead(s *scan, r *relation) tableRead {
 	tracking, tracked := k.tracking[r.OID]
 	t := tableRead{oid: r.OID, name: r.Name, untracked: !tracked || r.Kind == "m", mask: tag.Presence}
-	if !slices.Contains(k.path, r.Schema) {
+	if !slices.Contains(k.database.Path, r.Schema) {
 		t.name = r.Schema + "." + r.Name
 	}
 	if !s.bound {

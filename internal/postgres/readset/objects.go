@@ -84,8 +84,20 @@ type function struct {
 	Defaults   string
 	Stored     [][2]string
 	Parts      []uint32
+	Definer    string   // the role that it runs as, if that is its owner
+	Config     []string // its SET clauses, as name=value
 
 	called bool
+}
+
+// setting returns the value that f gives to a setting while it runs.
+func (f *function) setting(name string) (string, bool) {
+	for _, clause := range f.Config {
+		if value, ok := strings.CutPrefix(clause, name+"="); ok {
+			return value, true
+		}
+	}
+	return "", false
 }
 
 type dataType struct {
@@ -95,6 +107,8 @@ type dataType struct {
 	Relation  uint32 // of a composite type
 	Collation uint32
 	Checks    []string
+	Modified  bool // a domain whose base has a modifier, as varchar(3) does
+	Usable    bool // the role may name it
 
 	target bool // a value may be converted to it, which runs its Checks
 }
@@ -103,6 +117,7 @@ type dataType struct {
 type operator struct {
 	Name        string
 	Left, Right uint32
+	Open        []uint32 // those of the two that are domains or pseudo-types
 	Function    uint32
 	Believed    bool // its function is immutable and compiled
 }

@@ -11,7 +11,8 @@
 //
 //	session.go   talks to the server without disturbing the transaction
 //	source.go    what a piece of SQL text names
-//	catalog.go   the objects so named, and those they name in turn
+//	catalog.go   the objects so named, and those they name in turn; paths.go, in which schemas
+//	memo.go      the server's answers about those; shelf.go, one statement's share
 //	judge.go     whether those can be cached; clock.go, for 'now' and the like
 //	plan.go      the plan's nodes; scan.go, its tables and their columns
 //	expr.go      the equalities in a plan's expressions; conditions.go, for each scan
@@ -106,6 +107,11 @@ type Analysis struct {
 // connection or ctx failed. A nil track means that no table is tracked. The
 // session must have standard_conforming_strings on.
 func Analyze(ctx context.Context, q wire.Querier, st *sqltext.Statement, track Tracker) (*Analysis, error) {
+	return new(Memo).Analyze(ctx, q, st, track)
+}
+
+// Analyze is like the function of that name, but asks only for what m lacks.
+func (m *Memo) Analyze(ctx context.Context, q wire.Querier, st *sqltext.Statement, track Tracker) (*Analysis, error) {
 	ts, ok := sqltext.Scan(st.Shape)
 	if !ok || len(ts) == 0 {
 		return &Analysis{Reason: upstream.Reason{Kind: kindComplex, Detail: "the text is too long, too deep or not understood"}, Opaque: true}, nil
@@ -113,8 +119,11 @@ func Analyze(ctx context.Context, q wire.Querier, st *sqltext.Statement, track T
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	s := &session{q: q}
-	a, err := analyze(ctx, s, ts, track)
+	s, known := &session{q: q}, m.knowledge()
+	a, err := analyze(ctx, s, known, ts, track)
+	if errors.Is(err, errStale) {
+		m.current.CompareAndSwap(known, nil)
+	}
 	if closeErr := s.close(ctx); closeErr != nil {
 		return nil, closeErr
 	}
@@ -128,11 +137,19 @@ func Analyze(ctx context.Context, q wire.Querier, st *sqltext.Statement, track T
 	if r, ok := errors.AsType[refusal](err); ok {
 		a.Reason, a.Transient = r.Reason, r.transient
 	} else if code := wire.Code(err); code != "" {
-		// The server's message may quote a literal. These codes are about the text alone.
-		a.Reason.Detail = "SQLSTATE " + code
-		a.Transient = code != "42601" && code != "42P18"
+		a.Reason.Detail, a.Transient = "SQLSTATE "+code, !recurs(code) // the server's message may quote a literal
 	}
 	return a, nil
+}
+
+// recurs reports whether an error comes from the text, the schema or the role's rights,
+// so that another try would only put it in the server's log again.
+func recurs(code string) bool {
+	switch code {
+	case "42P01", "42703", "42704", "42P05": // an object has just been dropped, or ours was left over
+		return false
+	}
+	return slices.Contains([]string{"0A", "22", "23", "42"}, code[:min(2, len(code))])
 }
 
 // A refusal ends an analysis early.
@@ -145,23 +162,30 @@ func (r refusal) Error() string { return "txcache: " + r.String() }
 
 var errStale = refusal{upstream.Reason{Kind: kindFailed, Detail: "the schema has changed since the snapshot"}, true}
 
-func analyze(ctx context.Context, s *session, ts sqltext.Tokens, track Tracker) (*Analysis, error) {
+func analyze(ctx context.Context, s *session, known *knowledge, ts sqltext.Tokens, track Tracker) (*Analysis, error) {
 	statement := newSource(ts, inStatement)
 	if statement.into {
 		return nil, refusal{Reason: upstream.Reason{Kind: kindWrites, Detail: "INTO"}}
 	}
-	if err := s.open(ctx); err != nil {
+	if slices.ContainsFunc(ts, func(t sqltext.Token) bool { return t.IsName() && !isASCII(t.Text) }) {
+		if err := s.open(ctx); err != nil { // the server may be unable to decode our questions
+			return nil, err
+		}
+	}
+	c := newCatalog(known, statement)
+	if err := c.load(ctx, s, new(plan)); err != nil {
 		return nil, err
 	}
-	if !s.unicode && statement.foreignWord {
+	hash := c.database.Hash
+	if hash == nil && statement.foreignWord {
 		return nil, refusal{Reason: upstream.Reason{Kind: kindComplex, Detail: "an unquoted name is not ASCII, and the database is not UTF-8"}}
 	}
-	p, err := s.plan(ctx, ts)
+	hashAgrees := hash != nil && tag.KeyFromHash(*hash) == tag.KeyOf([]string{"k"}, []string{probeValue})
+	p, err := s.plan(ctx, c, ts)
 	if err != nil {
 		return nil, err
 	}
-	c, err := loadCatalog(ctx, s, statement, p)
-	if err != nil {
+	if err := c.addPlan(ctx, s, p); err != nil {
 		return nil, err
 	}
 	if err := p.resolve(c); err != nil {
@@ -180,18 +204,18 @@ func analyze(ctx context.Context, s *session, ts sqltext.Tokens, track Tracker) 
 	scans := slices.Concat(p.scans, j.hiddenScans)
 	var tracking map[uint32]tag.Tracking
 	if tables := c.tablesOf(scans); track != nil && len(tables) > 0 {
-		if tracking, err = track(ctx, s.q, tables); err != nil {
+		if tracking, err = known.track(ctx, s, track, tables); err != nil {
 			return nil, err
 		}
 	}
 	k := keyer{catalog: c, plan: p, tracking: tracking}
-	if s.hashAgrees && len(tracking) > 0 {
+	if hashAgrees && len(tracking) > 0 {
 		k.bindScans()
 	}
 	if a.tables, a.fetches = k.compile(scans); len(a.fetches) > 0 {
 		a.futile = new(futileSet)
 	}
-	if len(a.tables) == 1 && s.hashAgrees {
+	if len(a.tables) == 1 && hashAgrees {
 		a.page = k.findPage(&a.tables[0])
 	}
 	a.untracked = slices.ContainsFunc(a.tables, func(t tableRead) bool { return t.untracked })

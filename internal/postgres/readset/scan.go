@@ -65,7 +65,7 @@ func (n *node) appendsTables() bool {
 func (c *catalog) arePartitions(nodes []*node) bool {
 	var members, named []*relation
 	for _, n := range nodes {
-		found := c.relationShelf.find([]string{n.relation.schema}, n.relation.name)
+		found := c.relationShelf.find(n.relation)
 		if len(found) != 1 || slices.Contains(members, found[0]) || found[0].named || n.filter() != nodes[0].filter() {
 			return false
 		}
@@ -97,7 +97,7 @@ func (p *plan) addScan(c *catalog, top *node, nodes []*node) error {
 		if strings.HasPrefix(n.relation.schema, "pg_temp") {
 			return nil // the judge refuses it
 		}
-		found := c.relationShelf.find([]string{n.relation.schema}, n.relation.name)
+		found := c.relationShelf.find(n.relation)
 		if len(found) != 1 {
 			return errStale
 		}

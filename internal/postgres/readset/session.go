@@ -5,8 +5,6 @@ import (
 	"encoding/hex"
 	"encoding/json"
 	"errors"
-	"fmt"
-	"math/rand/v2"
 	"slices"
 	"strconv"
 	"strings"
@@ -14,7 +12,7 @@ import (
 
 	"github.com/lib/pq"
 
-	"github.com/txcache/txcache/internal/cache/tag"
+	"github.com/txcache/txcache/internal/cache/upstream"
 	"github.com/txcache/txcache/internal/encoding/sqltext"
 	"github.com/txcache/txcache/internal/postgres/wire"
 )
@@ -27,6 +25,9 @@ const (
 	// cleanupTimeout bounds the undoing of work that the caller has cancelled.
 	cleanupTimeout = 2 * time.Second
 
+	// preparedName is the same each time, as statistics of statements go by their text.
+	preparedName = "txcache_readset"
+
 	// paramOffset is added to each parameter's number. Servers before 17 print a
 	// subquery's result as $0, $1 and so on, just as they print parameters.
 	paramOffset = 64
@@ -35,11 +36,17 @@ const (
 	probeValue = "pröbe-值-0123456789é"
 )
 
+var probeHex = hex.EncodeToString([]byte("k=" + probeValue))
+
+// impatient ends our work, and not the user's, at a lock. Our plan and our queries lock
+// partitions, views and policies that the statement itself may never touch.
+const impatient = "SET LOCAL lock_timeout = 1; "
+
 // plannerSettings ask for the plan that hides least. An index scan would omit
 // the columns of a partial index's predicate, and pruning or exclusion would
 // omit tables on the strength of the NULL arguments that we explain with. With
 // little memory, fewer subqueries are hashed, which hides their conditions.
-const plannerSettings = `SET LOCAL plan_cache_mode = force_generic_plan;
+const plannerSettings = impatient + `SET LOCAL plan_cache_mode = force_generic_plan;
 SET LOCAL enable_seqscan = on; SET LOCAL enable_nestloop = on; SET LOCAL enable_hashagg = on;
 SET LOCAL enable_indexscan = off; SET LOCAL enable_indexonlyscan = off; SET LOCAL enable_bitmapscan = off;
 SET LOCAL enable_hashjoin = off; SET LOCAL enable_mergejoin = off; SET LOCAL enable_sort = on;
@@ -50,56 +57,84 @@ SET LOCAL max_parallel_workers_per_gather = 0; SET LOCAL jit = off; SET LOCAL qu
 SET LOCAL work_mem = 64; SET LOCAL hash_mem_multiplier = 1; SET LOCAL client_min_messages = error;`
 
 // catalogSettings make our own queries mean the same whatever the user has set.
-const catalogSettings = `SET LOCAL search_path = pg_catalog, pg_temp; SET LOCAL quote_all_identifiers = off; SET LOCAL jit = off`
+const catalogSettings = impatient + `SET LOCAL search_path = pg_catalog, pg_temp; SET LOCAL quote_all_identifiers = off; SET LOCAL jit = off`
+
+// notePath keeps the user's path for the queries that follow catalogSettings in one message.
+const (
+	notePath = `SELECT pg_catalog.set_config('txcache.path', pg_catalog.current_schemas(true)::pg_catalog.text, true),
+		pg_catalog.set_config('txcache.path_setting', pg_catalog.current_setting('search_path'), true); `
+	notedPath = `current_setting('txcache.path')`
+)
 
 var errReply = errors.New("txcache: unexpected reply to a catalog query")
 
-// A session is one analysis's use of the user's transaction.
+// A session is one analysis's use of the user's transaction. Each of its messages runs
+// under a savepoint, and ends by rolling back to it.
+//
+// A message that the server cannot parse or decode fails before its first statement. So
+// until the server has accepted the user's text, the savepoint is kept from an earlier one.
 type session struct {
 	q        wire.Querier
-	opened   bool   // the savepoint may exist
-	prepared string // the name of a statement that may still be prepared
-
-	version    int      // such as 150004
-	path       []string // the user's search path, implicit schemas included
-	unicode    bool     // the server takes our bytes as they are
-	hashAgrees bool     // tag.KeyOf computes the server's hash
+	opened   bool // the savepoint may exist
+	accepted bool // the user's text has been, or will be by the end of this message
+	prepared bool // preparedName may exist
 }
 
-// open sets the savepoint. That takes a round trip of its own, because a syntax
-// error in a script keeps even the statements before it from running.
-func (s *session) open(ctx context.Context) error {
-	const encoding = "pg_catalog.getdatabaseencoding()"
-	results, err := s.q.Query(ctx, savepoint+`; SELECT pg_catalog.current_setting('server_version_num'),
-		pg_catalog.array_to_json(pg_catalog.current_schemas(true)),
-		CASE WHEN `+encoding+` OPERATOR(pg_catalog.=) ANY ('{UTF8,SQL_ASCII}'::pg_catalog.name[]) THEN pg_catalog.hashtext(
-			pg_catalog.convert_from(E'\\x`+hex.EncodeToString([]byte("k="+probeValue))+`'::pg_catalog.bytea, `+encoding+`) COLLATE pg_catalog."C") END`)
+func (s *session) run(ctx context.Context, script string) ([]wire.Result, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	if !s.opened {
+		script = savepoint + "; " + script
+	}
+	if script += "\n; " + rollback; s.accepted {
+		script += "; " + release
+	}
+	results, err := s.q.Query(ctx, script)
 	const inFailedTransaction, noTransaction = "25P02", "25P01"
-	s.opened = wire.Code(err) != inFailedTransaction && wire.Code(err) != noTransaction
-	if err != nil {
-		return err
-	}
-	if len(results) != 1 || len(results[0]) != 1 || len(results[0][0]) != 3 {
-		return errReply
-	}
-	row := results[0][0]
-	hash, err := strconv.ParseInt(row[2], 10, 32)
-	s.unicode = err == nil
-	s.hashAgrees = s.unicode && tag.KeyFromHash(int32(hash)) == tag.KeyOf([]string{"k"}, []string{probeValue})
-	if s.version, err = strconv.Atoi(row[0]); err != nil {
-		return err
-	}
-	return json.Unmarshal([]byte(row[1]), &s.path)
+	code := wire.Code(err)
+	s.opened = (err != nil || !s.accepted) && code != inFailedTransaction && code != noTransaction
+	return results, err
 }
 
-// plan returns a generic plan of ts, and leaves catalogSettings in force.
-func (s *session) plan(ctx context.Context, ts sqltext.Tokens) (*plan, error) {
-	p, err := s.explain(ctx, ts)
+// open sets the savepoint, unless a message has.
+func (s *session) open(ctx context.Context) (err error) {
+	if !s.opened && !s.accepted {
+		_, err = s.run(ctx, "")
+	}
+	return err
+}
+
+// Query runs a query of the catalog.
+func (s *session) Query(ctx context.Context, script string) ([]wire.Result, error) {
+	results, err := s.run(ctx, catalogSettings+"; "+script)
+	return results, catalogError(err)
+}
+
+// catalogError tells a catalog that the role may not read from other failures.
+func catalogError(err error) error {
+	if wire.Code(err) == "42501" {
+		return refusal{Reason: upstream.Reason{Kind: kindFailed, Detail: "the role may not read the system catalogs (SQLSTATE 42501)"}}
+	}
+	return err
+}
+
+// plan returns a generic plan of ts.
+func (s *session) plan(ctx context.Context, c *catalog, ts sqltext.Tokens) (*plan, error) {
+	if err := s.open(ctx); err != nil {
+		return nil, err
+	}
+	s.accepted = true
+	p, err := s.explain(ctx, c, ts)
 	if err != nil || !slices.ContainsFunc(p.tokens(), func(t sqltext.Token) bool { return t.Text == "hashed" }) {
 		return p, err
 	}
 	if fenced := fenceExists(ts); len(fenced) > len(ts) {
-		return s.explain(ctx, fenced)
+		if _, err := s.q.Query(ctx, savepoint); err != nil {
+			return nil, err
+		}
+		s.opened = true
+		return s.explain(ctx, c, fenced)
 	}
 	return p, nil
 }
@@ -121,55 +156,90 @@ func fenceExists(ts sqltext.Tokens) (fenced sqltext.Tokens) {
 	return fenced
 }
 
-func (s *session) explain(ctx context.Context, ts sqltext.Tokens) (*plan, error) {
+func (s *session) explain(ctx context.Context, c *catalog, ts sqltext.Tokens) (*plan, error) {
 	var text strings.Builder
-	params := paramOffset
+	params := 0
 	for _, t := range ts {
 		if n := t.Index(); n > 0 {
 			t.Text = "$" + strconv.Itoa(n+paramOffset)
-			params = max(params, n+paramOffset)
+			params = max(params, n)
 		}
 		text.WriteString(" " + t.Text)
 	}
-	s.prepared = fmt.Sprintf("txcache_%016x", rand.Uint64())
-	results, err := s.q.Query(ctx, rollback+"; "+plannerSettings+
-		" PREPARE "+s.prepared+" (int"+strings.Repeat(",int", paramOffset-1)+") AS"+text.String()+
-		"; EXPLAIN (VERBOSE, COSTS OFF, FORMAT JSON) EXECUTE "+s.prepared+" (NULL"+strings.Repeat(",NULL", params-1)+"); "+
-		rollback+"; "+catalogSettings+
-		"; SELECT to_json(parameter_types::oid[]::int8[]) FROM pg_prepared_statements WHERE name = '"+s.prepared+"'"+
-		"; DEALLOCATE "+s.prepared)
+	prepare := " PREPARE " + preparedName + " (int" + strings.Repeat(",int", paramOffset-1) + ") AS" + text.String() +
+		"; SELECT parameter_types::pg_catalog.oid[] FROM pg_catalog.pg_prepared_statement() WHERE name OPERATOR(pg_catalog.=) '" + preparedName + "';"
+	s.prepared = true
+	args := slices.Repeat([]string{"NULL"}, paramOffset+params)
+	var results []wire.Result
+	if params > 0 && c.mayTakeDomain() {
+		var err error
+		if results, err = s.run(ctx, plannerSettings+prepare); err != nil {
+			return nil, err
+		}
+		if err := s.spareDomains(ctx, c, results, args[paramOffset:]); err != nil {
+			return nil, err
+		}
+		prepare = ""
+	}
+	more, err := s.run(ctx, plannerSettings+prepare+
+		" EXPLAIN (VERBOSE, COSTS OFF, FORMAT JSON) EXECUTE "+preparedName+" ("+strings.Join(args, ",")+"); DEALLOCATE "+preparedName)
 	if err != nil {
 		return nil, err
 	}
-	s.prepared = ""
-	if len(results) != 2 || len(results[0]) != 1 || len(results[1]) != 1 {
+	s.prepared = false
+	if results = append(results, more...); len(results) != 2 || len(results[1]) != 1 {
 		return nil, errReply
 	}
-	p, err := parsePlan(results[0][0][0])
+	p, err := parsePlan(results[1][0][0])
 	if err != nil {
 		return nil, err
 	}
-	p.version = s.version
-	if err := json.Unmarshal([]byte(results[1][0][0]), &p.paramTypes); err != nil || len(p.paramTypes) < paramOffset {
-		return nil, errReply
-	}
-	p.paramTypes = p.paramTypes[paramOffset:]
-	return p, nil
+	p.version = c.database.Version
+	p.paramTypes, err = readParamTypes(results, params)
+	return p, err
 }
 
-// close undoes all that the session did. A prepared statement outlives a
-// rollback, so after a failure it looks for one.
-func (s *session) close(ctx context.Context) error {
-	if !s.opened {
-		return nil
+// spareDomains replaces each NULL in args that a domain might reject. An element of a
+// NULL array has the domain's type already, and so is not checked.
+func (s *session) spareDomains(ctx context.Context, c *catalog, prepared []wire.Result, args []string) error {
+	types, err := readParamTypes(prepared, len(args))
+	if err == nil {
+		err = c.load(ctx, s, &plan{paramTypes: types})
 	}
-	script := rollback + "; " + release
-	if s.prepared != "" {
-		script += "; SELECT 1 FROM pg_catalog.pg_prepared_statements WHERE name OPERATOR(pg_catalog.=) '" + s.prepared + "'"
+	for i, oid := range types {
+		if t := c.types[oid]; t != nil && t.Kind == "d" && t.Usable {
+			args[i] = "(NULL::" + t.quoted() + "[])[1]"
+		}
+	}
+	return err
+}
+
+func readParamTypes(results []wire.Result, params int) ([]uint32, error) {
+	if len(results) == 0 || len(results[0]) != 1 {
+		return nil, errReply
+	}
+	var types []uint32
+	if json.Unmarshal([]byte("["+strings.Trim(results[0][0][0], "{}")+"]"), &types) != nil || len(types) != paramOffset+params {
+		return nil, errReply
+	}
+	return types[paramOffset:], nil
+}
+
+// close undoes what a failure has left. A prepared statement outlives a rollback.
+func (s *session) close(ctx context.Context) error {
+	var script string
+	if s.opened {
+		script = rollback + "; " + release
+	}
+	if s.prepared {
+		script += "; SELECT 1 FROM pg_catalog.pg_prepared_statement() WHERE name OPERATOR(pg_catalog.=) '" + preparedName + "'"
+	}
+	if script == "" {
+		return nil
 	}
 	results, err := cleanUp(ctx, s.q, script)
 	if err == nil && len(results) == 1 && len(results[0]) == 1 {
-		_, err = cleanUp(ctx, s.q, "DEALLOCATE "+s.prepared)
+		_, err = cleanUp(ctx, s.q, "DEALLOCATE "+preparedName)
 	}
 	return err
 }

@@ -14,17 +14,21 @@ const (
 	inStatement  origin = iota // through the user's search path
 	inPlan                     // likewise; the expressions that EXPLAIN printed
 	inDefinition               // printed for us, with all but pg_catalog spelled out
-	inBody                     // a function's: through a search path that we don't know
+	inBody                     // a function's: through its own search path, or a caller's
 )
 
 // A name is a possibly qualified name.
 type name struct{ schema, name string }
 
+// clone returns n without a hold on the text that it came from.
+func (n name) clone() name { return name{strings.Clone(n.schema), strings.Clone(n.name)} }
+
 // A source is SQL text that may run as part of the statement. Its lists hold all
 // that it names, and may hold more.
 type source struct {
-	ts     sqltext.Tokens
-	origin origin
+	ts       sqltext.Tokens
+	origin   origin
+	function *function // whose body it is
 
 	relationNames []name
 	callNames     []name
@@ -101,7 +105,12 @@ func (s *source) noteName(i int, inFrom bool) {
 		s.noteLabels(i)
 		s.noteCTE(i)
 	}
+	if s.origin == inPlan && ts[i].Class == sqltext.Word && ts[i].Text != n.name {
+		return // EXPLAIN prints keywords in capitals
+	}
+	keyword := start == i && !before.Is(".") && ts[i].Class == sqltext.Word && neverUserDefined[n.name]
 	switch {
+	case keyword:
 	case after.Is("("), before.Is("."): // (x).f calls f(x), whatever x is
 		if before.Is(".") {
 			n.schema = ""
@@ -118,7 +127,7 @@ func (s *source) noteName(i int, inFrom bool) {
 		if s.hasAliasList(i + 1) {
 			s.aliased[n.name] = true
 		}
-	} else if before.IsAny("::", "as", ".") || after.Is("(") || after.Class == sqltext.String || s.origin == inBody {
+	} else if !keyword && (before.IsAny("::", "as", ".") || after.Is("(") || after.Class == sqltext.String || s.origin == inBody) {
 		s.typeNames = append(s.typeNames, n)
 	}
 }
@@ -200,9 +209,11 @@ func (s *source) noteKeyword(i int) {
 			}
 		}
 	}
-	for _, c := range []byte(ts[i].Text) {
-		s.foreignWord = s.foreignWord || c >= utf8.RuneSelf
-	}
+	s.foreignWord = s.foreignWord || !isASCII(ts[i].Text)
+}
+
+func isASCII(text string) bool {
+	return !strings.ContainsFunc(text, func(r rune) bool { return r >= utf8.RuneSelf })
 }
 
 // constantAt reports whether the expression at i is one constant, perhaps cast.
@@ -250,8 +261,6 @@ func settingAt(ts sqltext.Tokens, i int) (string, bool) {
 	if ts.At(after).Is("::") && ts.At(after+1).Is("text") {
 		after += 2
 	}
-	for _, c := range []byte(setting) {
-		ok = ok && c < utf8.RuneSelf // the server folds ASCII only
-	}
+	ok = ok && isASCII(setting) // the server folds ASCII only
 	return strings.ToLower(setting), ok && ts.At(i+1).Is("(") && ts.At(after).IsAny(")", ",")
 }

@@ -36,13 +36,14 @@ func BenchmarkAnalyze(b *testing.B) {
 		_, err := q.Query(ctx, "SELECT 1")
 		return nil, err
 	}
-	for _, backend := range []string{"new", "used"} {
+	for _, backend := range []string{"new", "used", "memo"} {
 		b.Run(backend, func(b *testing.B) {
 			var (
 				c           *client
 				pid         string
 				server      float64
 				trips, done int
+				memo        *Memo
 			)
 			for b.Loop() {
 				if c == nil || backend == "new" {
@@ -50,9 +51,12 @@ func BenchmarkAnalyze(b *testing.B) {
 					c.begin()
 					pid = c.run("SELECT pg_backend_pid(); SELECT FROM users, regions, bids, logs WHERE n = 0")[0][0][0]
 				}
+				if memo == nil || backend != "memo" {
+					memo = new(Memo)
+				}
 				before := serverTime(b, pid)
 				c.trips = 0
-				if _, err := Analyze(b.Context(), c, sqltext.Parse(plainShapes[done%len(plainShapes)]), track); err != nil {
+				if _, err := memo.Analyze(b.Context(), c, sqltext.Parse(plainShapes[done%len(plainShapes)]), track); err != nil {
 					b.Fatal(err)
 				}
 				server, trips, done = server+serverTime(b, pid)-before, trips+c.trips, done+1

@@ -1,7 +1,8 @@
 -- Functions by name ($names) or OID ($oids), as in relations.sql.
-SELECT json_agg(f) FROM (
+SELECT to_json(f) FROM (
   SELECT p.oid::int8, n.nspname AS schema, p.proname AS name, p.prokind AS kind,
-    p.provolatile AS volatility, p.prorettype::int8 AS result,
+    p.provolatile AS volatility, p.prorettype::int8 AS result, p.proconfig AS config,
+    CASE WHEN p.prosecdef THEN pg_get_userbyid(p.proowner) END AS definer,
     (SELECT lanname FROM pg_language WHERE oid = p.prolang) AS language,
     p.pronargs - p.pronargdefaults <= 1 AND EXISTS (
       SELECT FROM pg_type WHERE oid = p.proargtypes[0] AND typtype IN ('c', 'd', 'p') AND typname <> 'internal') AS takesrow,
@@ -18,6 +19,7 @@ SELECT json_agg(f) FROM (
     END AS parts
   FROM pg_proc p JOIN pg_namespace n ON n.oid = p.pronamespace
   WHERE p.oid = ANY ($oids::oid[] || ARRAY(
-    SELECT x.oid FROM $names w (schema, name) JOIN pg_proc x ON x.proname = w.name
-    WHERE w.schema = '' OR x.pronamespace = (SELECT oid FROM pg_namespace WHERE nspname = w.schema)))
+    SELECT unnest(ARRAY(SELECT oid FROM pg_proc WHERE proname = w.name AND pronamespace = ANY (ARRAY(SELECT oid FROM pg_namespace
+      WHERE nspname = ANY (CASE w.schema WHEN '' THEN $path::name[] ELSE ARRAY[w.schema] END)))))
+    FROM $names w (schema, name)))
 ) f

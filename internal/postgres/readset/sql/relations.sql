@@ -1,5 +1,5 @@
--- Relations by name ($names: rows of schema, or '' for any, and name) or OID ($oids).
-SELECT json_agg(r) FROM (
+-- Relations by name ($names: rows of schema, or '' for the first in $path, and name) or OID ($oids).
+SELECT to_json(r) FROM (
   SELECT c.oid::int8, n.nspname AS schema, c.relname AS name, c.relkind AS kind,
     c.relpersistence = 't' AS temporary,
     c.relrowsecurity AS secured,
@@ -25,6 +25,7 @@ SELECT json_agg(r) FROM (
       FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped ORDER BY attnum) AS columns
   FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
   WHERE c.relkind NOT IN ('i', 'I') AND c.oid = ANY ($oids::oid[] || ARRAY(
-    SELECT x.oid FROM $names w (schema, name) JOIN pg_class x ON x.relname = w.name
-    WHERE w.schema = '' OR x.relnamespace = (SELECT oid FROM pg_namespace WHERE nspname = w.schema)))
+    SELECT (SELECT x.oid FROM unnest(CASE w.schema WHEN '' THEN $path::name[] ELSE ARRAY[w.schema] END) WITH ORDINALITY p (schema, n),
+        pg_class x WHERE x.relname = w.name AND x.relnamespace = (SELECT oid FROM pg_namespace WHERE nspname = p.schema) ORDER BY p.n LIMIT 1)
+    FROM $names w (schema, name)))
 ) r

@@ -1,12 +1,14 @@
 -- User-defined types by name ($names) or OID ($oids), as in relations.sql.
-SELECT json_agg(t) FROM (
+SELECT to_json(t) FROM (
   SELECT t.oid::int8, n.nspname AS schema, t.typname AS name, t.typtype AS kind,
     t.typbasetype::int8 AS base, t.typrelid::int8 AS relation, t.typcollation::int8 AS "collation",
+    t.typtypmod <> -1 AS modified, has_schema_privilege(n.oid, 'USAGE') AS usable,
     coalesce(nullif(t.typelem, 0), (SELECT rngsubtype FROM pg_range
       WHERE t.typtype IN ('r', 'm') AND t.oid IN (rngtypid, rngmultitypid)))::int8 AS element,
     ARRAY(SELECT pg_get_expr(conbin, 0) FROM pg_constraint WHERE contypid = t.oid AND contype = 'c') AS checks
   FROM pg_type t JOIN pg_namespace n ON n.oid = t.typnamespace
   WHERE t.oid >= 16384 AND t.oid = ANY ($oids::oid[] || ARRAY(
-    SELECT x.oid FROM $names w (schema, name) JOIN pg_type x ON x.typname = w.name
-    WHERE w.schema = '' OR x.typnamespace = (SELECT oid FROM pg_namespace WHERE nspname = w.schema)))
+    SELECT unnest(ARRAY(SELECT oid FROM pg_type WHERE typname = w.name AND typnamespace = ANY (ARRAY(SELECT oid FROM pg_namespace
+      WHERE nspname = ANY (CASE w.schema WHEN '' THEN $path::name[] ELSE ARRAY[w.schema] END)))))
+    FROM $names w (schema, name)))
 ) t
