@@ -57,6 +57,9 @@ func (b *barrier) pass(ctx context.Context, patience time.Duration) error {
 	if missing == 0 {
 		return nil
 	}
+	b.stream.awaited.Store(true)
+	defer b.stream.awaited.Store(false)
+	b.stream.use()
 	if !b.inquire {
 		if err := b.await(ctx, math.MaxUint64, time.Now().Add(inquireAfter)); !errors.Is(err, errLagging) {
 			return err

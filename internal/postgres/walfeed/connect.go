@@ -81,10 +81,12 @@ func (e endpoint) connect(ctx context.Context, adopt func(net.Conn) net.Conn) (*
 				continue
 			}
 			cfg.DialFunc = func(ctx context.Context, _, _ string) (net.Conn, error) {
+				start := time.Now()
 				socket, err := e.dial(ctx, network, address)
 				if err != nil {
 					return nil, err
 				}
+				narrow(socket, time.Since(start))
 				return adopt(socket), nil
 			}
 			conn, err := pgconn.ConnectConfig(ctx, cfg)

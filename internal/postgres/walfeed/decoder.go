@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"sync/atomic"
+	"time"
 
 	"github.com/jackc/pglogrepl"
 
@@ -65,6 +66,7 @@ type decoder struct {
 	streamed  map[uint32]*transaction
 	current   *transaction
 	inSegment bool
+	committed time.Time // when the latest transaction to arrive whole did, by the server's clock
 }
 
 func newDecoder(b *backlog) *decoder {
@@ -91,7 +93,7 @@ func (d *decoder) decode(data []byte) error {
 func (d *decoder) apply(message pglogrepl.Message) error {
 	switch m := message.(type) {
 	case *pglogrepl.BeginMessage:
-		d.current = newTransaction(m.Xid)
+		d.current, d.committed = newTransaction(m.Xid), m.CommitTime
 	case *pglogrepl.CommitMessage:
 		return d.commit(d.current, m.TransactionEndLSN)
 	case *pglogrepl.StreamStartMessageV2:

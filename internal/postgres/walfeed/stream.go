@@ -58,6 +58,9 @@ type stream struct {
 	conn  *pgconn.PgConn
 	aside *aside
 
+	awaited atomic.Bool // a barrier is waiting
+	keepsUp atomic.Bool // the server sent the last transaction soon after its commit
+
 	settled   atomic.Uint64 // the position to which the warden lets the slot move
 	confirmed uint64        // the last of those that the server was told
 
@@ -217,7 +220,9 @@ func (s *stream) handle(data []byte) error {
 		if err != nil {
 			return err
 		}
-		return s.decode(m.WALData)
+		err = s.decode(m.WALData)
+		s.keepsUp.Store(m.ServerTime.Sub(s.committed) < maxSenderLag)
+		return err
 	case data[0] == pglogrepl.PrimaryKeepaliveMessageByteID:
 		m, err := pglogrepl.ParsePrimaryKeepaliveMessage(data[1:])
 		if err != nil {
