@@ -2,7 +2,7 @@
 # make quick           the core packages' tests, without the race detector, in under a minute
 # make test-versions   make test on PostgreSQL 14, 18 and the installed version, and test-valkey
 # make test-valkey     the cluster tests on Valkey
-# make lint            gofmt, go vet and golangci-lint
+# make lint            golangci-lint, with gofmt and go vet
 # make build           compile everything
 # make build-others    the same without cgo, and for macOS and Windows
 # make demo            the demo, on a throwaway PostgreSQL
@@ -15,10 +15,7 @@
 TESTFLAGS ?= -race
 TEST = scripts/test-all $(TESTFLAGS)
 
-LINT_VERSION = 2.15.0
-LINT = $(or $(shell go env GOBIN),$(firstword $(subst :, ,$(shell go env GOPATH)))/bin)/golangci-lint
-
-.PHONY: test quick test-versions test-14 test-18 test-valkey lint linter build build-others demo bench
+.PHONY: test quick test-versions test-14 test-18 test-valkey lint build build-others demo bench
 .NOTPARALLEL:
 
 test:
@@ -35,14 +32,8 @@ test-valkey:
 test-14 test-18: test-%:
 	scripts/with-servers --postgres $* $(TEST)
 
-lint: linter
-	@files=$$(gofmt -l .) && [ -z "$$files" ] || { echo "run gofmt -w on:" $$files; exit 1; }
-	scripts/each-module go vet ./...
-	scripts/each-module "$(LINT)" run --allow-parallel-runners ./...
-
-linter:
-	@"$(LINT)" version 2>/dev/null | grep -qF 'version $(LINT_VERSION) ' || \
-		go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$(LINT_VERSION)
+lint:
+	lint=$$(scripts/linter) && scripts/each-module "$$lint" run --allow-parallel-runners ./...
 
 build:
 	scripts/each-module go build ./...
