@@ -1,5 +1,8 @@
 version: "2"
 
+run:
+  build-tags: [released]
+
 linters:
   default: standard
   enable:

@@ -1,7 +1,8 @@
 # make test            every test of every module, getting any missing server first
 # make quick           the core packages' tests, without the race detector, in under a minute
-# make test-versions   make test on PostgreSQL 14, 18 and the installed version, and test-valkey
+# make test-versions   make test on PostgreSQL 14, 18 and the installed version, and the next two
 # make test-valkey     the cluster tests on Valkey
+# make test-released   released nodes and daemons beside new ones
 # make lint            golangci-lint, with gofmt and go vet
 # make build           compile everything
 # make build-others    the same without cgo, and for macOS and Windows
@@ -15,7 +16,7 @@
 TESTFLAGS ?= -race
 TEST = scripts/test-all $(TESTFLAGS)
 
-.PHONY: test quick test-versions test-14 test-18 test-valkey lint build build-others demo bench
+.PHONY: test quick test-versions test-14 test-18 test-valkey test-released lint build build-others demo bench
 .NOTPARALLEL:
 
 test:
@@ -24,10 +25,13 @@ test:
 quick:
 	scripts/with-servers scripts/test-all --quick $(filter-out -race,$(TESTFLAGS))
 
-test-versions: test-14 test-18 test-valkey test
+test-versions: test-14 test-18 test-valkey test-released test
 
 test-valkey:
 	scripts/with-servers --valkey go test -count=1 $(TESTFLAGS) ./cluster ./internal/cluster
+
+test-released:
+	scripts/with-servers scripts/test-released $(TESTFLAGS)
 
 test-14 test-18: test-%:
 	scripts/with-servers --postgres $* $(TEST)

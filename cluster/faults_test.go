@@ -82,11 +82,15 @@ type checker struct {
 type reader struct {
 	*process
 	checked atomic.Int64
+	hits    atomic.Int64 // those of checked that had no miss
 	killed  atomic.Bool
 }
 
-func (c *checker) start(seed uint64) *reader {
-	r := &reader{process: c.spawn("node")}
+func (c *checker) start(seed uint64) *reader { return c.check(c.spawn("node"), seed) }
+
+// check keeps p reading until the test ends.
+func (c *checker) check(p *process, seed uint64) *reader {
+	r := &reader{process: p}
 	c.t.Cleanup(func() { r.killed.Store(true) })
 	random := rand.New(rand.NewPCG(seed, 0))
 	c.readers.Go(func() {
@@ -125,7 +129,9 @@ func (c *checker) read(r *reader, random *rand.Rand) error {
 		c.t.Errorf("%+v: %v", o, err)
 	}
 	c.checked.Add(1)
-	r.checked.Add(1)
+	if r.checked.Add(1); a.From != fromDatabase {
+		r.hits.Add(1)
+	}
 	return nil
 }
 

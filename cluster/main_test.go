@@ -100,18 +100,10 @@ func (s *site) pins() (n int) {
 	return n
 }
 
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+var check = pgtest.Check
 
-// A journal is a log that can be read while it is written.
-type journal struct {
-	mu   sync.Mutex
-	text strings.Builder
-}
+// A journal is the log of a node or a daemon.
+type journal struct{ pgtest.Buffer }
 
 func newJournal(t testing.TB, name string) *journal {
 	j := new(journal)
@@ -121,18 +113,6 @@ func newJournal(t testing.TB, name string) *journal {
 		}
 	})
 	return j
-}
-
-func (j *journal) Write(p []byte) (int, error) {
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	return j.text.Write(p)
-}
-
-func (j *journal) String() string {
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	return j.text.String()
 }
 
 // latest reports whether now was logged, and before has not been since.

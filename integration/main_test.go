@@ -22,12 +22,7 @@ var schema string
 
 var readOnly = &sql.TxOptions{ReadOnly: true}
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+var must = pgtest.Check
 
 // A site is a database of users and their items, with the feed installed.
 type site struct {

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"os"
 	"strings"
-	"sync"
 	"testing"
 
 	"github.com/txcache/txcache/internal/cli/pgserver"
@@ -15,28 +14,10 @@ import (
 
 func TestMain(m *testing.M) { os.Exit(pgtest.Main(m)) }
 
-// An output can be read while a command writes it.
-type output struct {
-	mu   sync.Mutex
-	text strings.Builder
-}
-
-func (o *output) Write(p []byte) (int, error) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	return o.text.Write(p)
-}
-
-func (o *output) String() string {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	return o.text.String()
-}
-
 // A job is a command line that is running or has run.
 type job struct {
 	t              *testing.T
-	stdout, stderr output
+	stdout, stderr pgtest.Buffer
 	interrupt      context.CancelFunc
 	status         chan int
 }

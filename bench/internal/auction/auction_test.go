@@ -36,12 +36,7 @@ func open(t *testing.T, db *sql.DB, cfg Config) *Site {
 	return s
 }
 
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+var check = pgtest.Check
 
 func ttlCaches(t *testing.T) []Cache {
 	client := redis.NewClient(&redis.Options{Addr: redistest.Start(t).Addr()})

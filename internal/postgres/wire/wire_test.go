@@ -17,12 +17,7 @@ import (
 
 func TestMain(m *testing.M) { os.Exit(pgtest.Main(m)) }
 
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+var check = pgtest.Check
 
 func newDialer(t *testing.T, dsn string) *wire.Dialer {
 	connector, err := pq.NewConnector(dsn)

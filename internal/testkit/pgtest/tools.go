@@ -39,17 +39,17 @@ func PgBouncer(t testing.TB, dsn string) string {
 	t.Helper()
 	host, serverPort, _ := net.SplitHostPort(address(t, dsn))
 	port, err := pgserver.FreePort()
-	check(t, err)
+	Check(t, err)
 	dir, err := pgserver.NewDir()
-	check(t, err)
-	t.Cleanup(func() { check(t, dir.Remove()) })
+	Check(t, err)
+	t.Cleanup(func() { Check(t, dir.Remove()) })
 
 	db := open(t, "postgres", fmt.Sprintf("host=%s port=%s user=postgres dbname=postgres sslmode=disable", host, serverPort))
 	defer db.Close()
 	var users string
-	check(t, db.QueryRow(`SELECT string_agg(format(E'"%s" ""\n', rolname), '') FROM pg_roles WHERE rolcanlogin`).Scan(&users))
-	check(t, dir.WriteFile("users.txt", users))
-	check(t, dir.WriteFile("pgbouncer.ini", fmt.Sprintf(`[databases]
+	Check(t, db.QueryRow(`SELECT string_agg(format(E'"%s" ""\n', rolname), '') FROM pg_roles WHERE rolcanlogin`).Scan(&users))
+	Check(t, dir.WriteFile("users.txt", users))
+	Check(t, dir.WriteFile("pgbouncer.ini", fmt.Sprintf(`[databases]
 * = host=%s port=%s
 [pgbouncer]
 listen_addr = 127.0.0.1
@@ -65,7 +65,7 @@ log_disconnections = 0
 `, host, serverPort, port)))
 
 	p, err := dir.Run(Tool(t, "pgbouncer"), "pgbouncer.ini")
-	check(t, err)
+	Check(t, err)
 	t.Cleanup(p.Kill)
 	Eventually(t, "PgBouncer to listen", func() bool {
 		select {
@@ -78,7 +78,8 @@ log_disconnections = 0
 	return withPort(dsn, port)
 }
 
-func check(t testing.TB, err error) {
+// Check ends the test if err is not nil.
+func Check(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
