@@ -12,6 +12,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/txcache/txcache/bench/internal/measure"
 	"github.com/txcache/txcache/internal/cli/pgserver"
 	"github.com/txcache/txcache/internal/testkit/redistest"
 )
@@ -21,6 +22,8 @@ type fleet struct {
 	dsn   string // without txcache's keys
 	spec  nodeSpec
 	nodes []*node
+
+	redis, daemon int // process ids, if it shares
 }
 
 // startFleet returns nodes that have played for warmUp. With the path of the txcache
@@ -32,7 +35,7 @@ func (b *bench) startFleet(ctx context.Context, s *server, e entrant, size int, 
 	}
 	f := &fleet{dsn: dsn, spec: nodeSpec{e.key, dsn, b.data, max(b.clients/size, 2)}}
 	if command != "" {
-		if f.spec.DSN, err = b.startDaemon(ctx, command, dsn); err != nil {
+		if err := b.startDaemon(ctx, command, f); err != nil {
 			return nil, err
 		}
 	}
@@ -76,32 +79,42 @@ func (b *bench) buildCommand(ctx context.Context) (string, error) {
 	return program, os.Chmod(program, 0o755)
 }
 
-// startDaemon starts Redis and `txcache pincushion`, and returns the DSN of a node that uses them.
-func (b *bench) startDaemon(ctx context.Context, command, dsn string) (string, error) {
+// startDaemon starts Redis and `txcache pincushion` for the nodes that f will have.
+func (b *bench) startDaemon(ctx context.Context, command string, f *fleet) error {
 	redis, err := redistest.Run()
 	if err != nil {
-		return "", err
+		return err
 	}
 	b.onClose(redis.Close)
 	dir, err := pgserver.NewDir()
 	if err != nil {
-		return "", err
+		return err
 	}
 	b.onClose(dir.Remove)
 	port, err := pgserver.FreePort()
 	if err != nil {
-		return "", err
+		return err
 	}
-	dsn, health := dsn+" txcache_redis="+redis.URL(), fmt.Sprint("127.0.0.1:", port)
-	p, err := dir.Run(command, "pincushion", "-health", health, "-dsn", dsn)
+	f.spec.DSN += " txcache_redis=" + redis.URL()
+	health := fmt.Sprint("127.0.0.1:", port)
+	p, err := dir.Run(command, "pincushion", "-health", health, "-dsn", f.spec.DSN)
 	if err != nil {
-		return "", err
+		return err
 	}
 	b.onClose(func() error { return interrupt(p) })
-	return dsn, await(ctx, p, func() bool {
+	f.redis, f.daemon = redis.Pid(), p.Pid()
+	return await(ctx, p, func() bool {
 		response, err := http.Get("http://" + health + "/healthz")
 		return err == nil && response.Body.Close() == nil && response.StatusCode == http.StatusOK
 	})
+}
+
+// sharingCPU returns the processor time that Redis and the daemon have used so far.
+func (f *fleet) sharingCPU() (redis, daemon time.Duration) {
+	if f.redis == 0 {
+		return 0, 0
+	}
+	return measure.CPU(f.redis), measure.CPU(f.daemon)
 }
 
 // A census is what a server with pg_stat_statements has done in one database.
@@ -120,7 +133,8 @@ func takeCensus(ctx context.Context, counter *sql.DB, database string) (c census
 type fleetTurn struct {
 	nodeReport
 	census // connections are those open at the end
-	cpu    time.Duration
+
+	cpu, redisCPU, daemonCPU time.Duration
 }
 
 // each divides a count among the turn's interactions.
@@ -134,11 +148,14 @@ func (b *bench) playFleet(ctx context.Context, s *server, counter *sql.DB, f *fl
 	if err := errors.Join(err, censusErr); err != nil {
 		return t, err
 	}
+	redis, daemon := f.sharingCPU()
 	t.cpu, err = s.cpu(func() error {
 		reports, err := b.playNodes(d, f.nodes...)
 		t.nodeReport = total(reports)
 		return err
 	})
+	t.redisCPU, t.daemonCPU = f.sharingCPU()
+	t.redisCPU, t.daemonCPU = t.redisCPU-redis, t.daemonCPU-daemon
 	after, censusErr := takeCensus(ctx, counter, database)
 	t.census = census{after.statements - before.statements, after.feedReads - before.feedReads, after.dials - before.dials, after.connections}
 	return t, errors.Join(err, censusErr, vacuum(ctx, f.dsn))

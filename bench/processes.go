@@ -73,14 +73,13 @@ func (b *bench) processes(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	targets := report.Table{{"With Redis"}, {"1 process: throughput, against alone"}, {"16: server CPU, against alone"}, {"16: server CPU, against lib/pq"},
-		{"New node's hit rate, against 4 warm ones'"}, {"The same without Redis"}, {"Connections, 16 against 4"}, {"Feed reads a second, 16 against 4"}}
+	targets := report.Table{{"With Redis"}}
 	for _, keys := range [][2]string{{"plain", "default"}, {"desk-plain", "desk"}} {
 		plain, cached := b.entrant(keys[0]), b.entrant(keys[1])
 		if !b.match.MatchString(cached.key) {
 			continue
 		}
-		table := report.Table{{"Processes, " + cached.app.String(), "Interactions/s", "Server CPU", "Statements", "Connections (dials)", "Hit rate (Redis)"}}
+		table := report.Table{{"Processes, " + cached.app.String(), "Server CPU", "Statements", "Connections (dials)", "Hit rate (Redis)"}}
 		leagues := map[int]league{}
 		for _, size := range []int{one, few, many} {
 			b.progress("processes: %d of the %v", size, cached.app)
@@ -92,10 +91,15 @@ func (b *bench) processes(ctx context.Context) error {
 				return fmt.Errorf("%d of the %v: %w", size, cached.app, err)
 			}
 			leagues[size].addTo(&table, size)
+			b.print(leagues[size].rates(size))
 		}
 		b.publish(table)
-		for i, cell := range append([]string{cached.app.String()}, judgeLeagues(leagues)...) {
-			targets[i] = append(targets[i], cell)
+		targets[0] = append(targets[0], cached.app.String())
+		for i, row := range judgeLeagues(leagues) {
+			if i+1 == len(targets) {
+				targets.Add(row[0])
+			}
+			targets[i+1] = append(targets[i+1], row[1])
 		}
 	}
 	b.publish(targets)
@@ -151,26 +155,42 @@ func (l league) addTo(table *report.Table, size int) {
 		median := func(figure func(fleetTurn) float64) float64 { return measure.Of(turns, figure).Median() }
 		hits := report.Percent(median(fleetTurn.hitRate))
 		shared := median(func(t fleetTurn) float64 { return float64(t.SharedHits) / float64(max(t.Hits, 1)) })
-		table.Add(fmt.Sprint(size, ", ", fleetNames[i]), report.Number(median(fleetRate)), cpuTime(median(fleetCPU)),
+		table.Add(fmt.Sprint(size, ", ", fleetNames[i]), cpuTime(median(fleetCPU)),
 			report.Number(median(func(t fleetTurn) float64 { return t.each(t.statements) })),
 			fmt.Sprintf("%.0f (%.1f)", median(connections), median(func(t fleetTurn) float64 { return 1000 * t.each(t.dials) })),
 			[...]string{"", hits, hits + " (" + report.Percent(shared) + ")"}[i])
 	}
 }
 
-// judgeLeagues returns one application's column of the table of targets.
-func judgeLeagues(l map[int]league) []string {
+func (l league) rates(size int) paragraph {
+	rate := func(turns []fleetTurn) string { return report.Number(measure.Of(turns, fleetRate).Median()) }
+	return sentence("Interactions/s of %d: %s on lib/pq, %s alone, %s with Redis", size, rate(l.plain), rate(l.alone), rate(l.shared))
+}
+
+// judgeLeagues returns the headings and one application's cells for the table of targets.
+func judgeLeagues(l map[int]league) [][2]string {
 	over := func(turns, base []fleetTurn, figure func(fleetTurn) float64) measure.Sample {
 		return measure.Of(turns, figure).Over(measure.Of(base, figure))
 	}
+	pays := "none measured"
+	for _, size := range []int{many, few, one} {
+		if ratio := over(l[size].shared, l[size].alone, fleetCPU); ratio == nil || ratio.Median() >= 1 {
+			break
+		}
+		pays = fmt.Sprint(size)
+	}
+	redis := measure.Of(l[many].shared, func(t fleetTurn) float64 { return t.each(float64(t.redisCPU)) })
+	daemon := measure.Of(l[many].shared, func(t fleetTurn) float64 { return t.each(float64(t.daemonCPU)) })
 	growth := report.Target{AtMost: over(l[many].plain, l[few].plain, connections).Median()}
-	return []string{
-		report.Target{AtLeast: 0.9}.Judge(over(l[one].shared, l[one].alone, fleetRate)),
-		report.Target{AtMost: 0.6}.Judge(over(l[many].shared, l[many].alone, fleetCPU)),
-		report.Target{AtMost: 0.5}.Judge(over(l[many].shared, l[many].plain, fleetCPU)),
-		report.Target{AtLeast: 0.5}.Judge(l[few].newShared),
-		report.Target{}.Judge(l[few].newAlone),
-		growth.Judge(over(l[many].shared, l[few].shared, connections)),
-		growth.Judge(over(l[many].shared, l[few].shared, feedReads)),
+	return [][2]string{
+		{"Processes from which server CPU falls", pays},
+		{"1: throughput, against alone", report.Target{AtLeast: 0.9}.Judge(over(l[one].shared, l[one].alone, fleetRate))},
+		{"16: server CPU, against alone", report.Target{AtMost: 0.6}.Judge(over(l[many].shared, l[many].alone, fleetCPU))},
+		{"16: against lib/pq", report.Target{AtMost: 0.5}.Judge(over(l[many].shared, l[many].plain, fleetCPU))},
+		{"16: Redis's CPU, daemon's", cpuTime(redis.Median()) + ", " + cpuTime(daemon.Median())},
+		{"Connections, 16 against 4", growth.Judge(over(l[many].shared, l[few].shared, connections))},
+		{"Feed reads, 16 against 4", growth.Judge(over(l[many].shared, l[few].shared, feedReads))},
+		{"Newcomer's hit rate, against 4 warm", report.Target{AtLeast: 0.5}.Judge(l[few].newShared)},
+		{"That, without Redis", report.Target{}.Judge(l[few].newAlone)},
 	}
 }

@@ -19,7 +19,7 @@ import (
 	"github.com/txcache/txcache/internal/testkit/redistest"
 )
 
-// The benchmarks here give the costs in docs/cluster.md.
+// The benchmarks here give the costs of Redis and the daemon, for sizing them.
 
 // redisTotal adds up some fields of INFO.
 func redisTotal(b *testing.B, r *redistest.Server, fields ...string) (sum float64) {

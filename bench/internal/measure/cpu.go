@@ -10,9 +10,9 @@ import (
 // clockTick is the unit of /proc/pid/stat on every architecture that Go supports.
 const clockTick = 10 * time.Millisecond
 
-// CPU returns the processor time of a process and its children, living and dead, none of
-// which has threads. Where there is no /proc it returns zero. The living are timed to the
-// nanosecond, and the dead, all together, to two clock ticks.
+// CPU returns the processor time of a process and its children, living and dead, whose
+// threads last as long as they do. Without /proc it returns zero. The living are timed to
+// the nanosecond, and the dead, all together, to two clock ticks.
 func CPU(pid int) time.Duration {
 	parent := strconv.Itoa(pid)
 	for {
@@ -47,10 +47,14 @@ func stat(pid string) (parent string, dead time.Duration) {
 	return string(fields[ppid]), (number(fields[cutime]) + number(fields[cstime])) * clockTick
 }
 
-func running(pid string) time.Duration {
-	data, _ := os.ReadFile("/proc/" + pid + "/schedstat")
-	first, _, _ := bytes.Cut(data, []byte(" "))
-	return number(first)
+func running(pid string) (total time.Duration) {
+	threads, _ := os.ReadDir("/proc/" + pid + "/task")
+	for _, thread := range threads {
+		data, _ := os.ReadFile("/proc/" + pid + "/task/" + thread.Name() + "/schedstat")
+		first, _, _ := bytes.Cut(data, []byte(" "))
+		total += number(first)
+	}
+	return total
 }
 
 func number(text []byte) time.Duration {

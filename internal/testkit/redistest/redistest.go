@@ -75,6 +75,9 @@ func run(conf string, args []string) (*Server, error) {
 	return nil, errors.Join(err, s.Close())
 }
 
+// Pid returns the id of the server's latest process.
+func (s *Server) Pid() int { return s.process.Pid() }
+
 // Start is Run for a test, at whose end the server is closed.
 func Start(t testing.TB, args ...string) *Server {
 	t.Helper()
