@@ -47,7 +47,7 @@ func TestDifferential(t *testing.T) {
 				t.Fatalf("to replay, pass -run Differential -seed %d -writes %d -pairs 1", seed, *writes)
 			}
 		}
-		t.Logf("%+v", n)
+		t.Logf("%+v; %d%% of exposed pairs miss needlessly", n, 100-100*n.exposedHits/max(n.exposed, 1))
 		for _, floor := range []struct {
 			what               string
 			got, of, inHundred int

@@ -67,7 +67,14 @@ func (g *generator) value(k kind) string {
 func (g *generator) keyed(s scope) string {
 	c, other := g.comparable(s), g.comparable(s)
 	equals := func(c column) string { return c.name + " = " + g.value(c.kind) }
-	switch n := g.IntN(20); {
+	switch n := g.IntN(25); {
+	case n >= 23 && !g.literalsOnly:
+		if g.chance(35) {
+			return g.optional(c) + " AND " + g.optional(other)
+		}
+		return g.optional(c)
+	case n >= 20 && c.kind == intKind:
+		return g.closedRange(c)
 	case n < 3:
 		values := list(make([]int, 2+g.IntN(2)), func(int) string { return g.value(c.kind) })
 		return c.name + " IN (" + values + ")"
@@ -85,6 +92,51 @@ func (g *generator) keyed(s scope) string {
 		return g.value(c.kind) + " = " + c.name
 	}
 	return equals(c)
+}
+
+// closedRange returns a range of an integer column. With so few distinct values, a
+// write often falls on a bound.
+func (g *generator) closedRange(c column) string {
+	n := g.values.IntN(distinctValues) - 1
+	bound := func(n int) string {
+		if g.literalsOnly || g.chance(50) {
+			return strconv.Itoa(n)
+		}
+		return g.param(n) + "::int"
+	}
+	low, width := bound(n), pick(g.values, 0, 1, 2, 2, 3, 3, 300)
+	switch g.IntN(4) {
+	case 0:
+		return fmt.Sprintf("%s BETWEEN %s AND %s", c.name, low, bound(n+width))
+	case 1:
+		return fmt.Sprintf("%s BETWEEN %s AND %[2]s + %s", c.name, low, bound(width))
+	case 2:
+		return fmt.Sprintf("%s %s %s AND %s %s %[3]s", low, pick(g.dice, "<", "<="), c.name, bound(n+width), pick(g.dice, ">", ">="))
+	}
+	return fmt.Sprintf("%s %s %s AND %[1]s %[4]s %s", c.name, pick(g.dice, ">", ">="), low, pick(g.dice, "<", "<="), bound(n+width))
+}
+
+// optional returns an equality that an argument can switch off.
+func (g *generator) optional(c column) string {
+	var arg any = g.values.spell(c.kind)
+	form, off := g.IntN(5), g.values.chance(30)
+	if form == 4 {
+		return fmt.Sprintf("(%s%s OR %s = %s)", pick(g.dice, "", "NOT "), g.param(off), c.name, g.value(c.kind))
+	}
+	test := "%[1]s IS NULL"
+	switch {
+	case form >= 2 && c.kind == intKind:
+		test = pick(g.dice, "%[1]s = 0", "%[1]s < 2", "1 >= %[1]s", "%[1]s IN (0, 1, 2)")
+	case form >= 2 && c.kind == textKind:
+		test = "%[1]s = ''"
+	case off:
+		arg = nil
+	}
+	p := g.param(arg) + "::" + typeNames[c.kind][0]
+	if form == 0 {
+		return fmt.Sprintf("%s = coalesce(%s, %[1]s)", c.name, p)
+	}
+	return fmt.Sprintf("("+test+" OR %[2]s = %[1]s)", p, c.name)
 }
 
 // link returns an equality between a column of each scope. Both have an integer.

@@ -3,6 +3,7 @@ package differential
 import (
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"testing"
 
 	"github.com/txcache/txcache/internal/testkit/feedtest"
@@ -48,6 +49,47 @@ func TestPages(t *testing.T) {
 		}
 		if hitsAfterLikes < likes*2/3 {
 			t.Errorf("only %d of %d reads hit after a change of likes", hitsAfterLikes, likes)
+		}
+	})
+}
+
+// TestKeysetPages aims writes at each key in and around full and short pages.
+func TestKeysetPages(t *testing.T) {
+	t.Parallel()
+	feedtest.Each(t, func(t *testing.T, feed feedtest.Feed) {
+		db := open(t, feed, `CREATE TABLE posts (id int PRIMARY KEY, topic int, n int, likes int); CREATE INDEX ON posts (topic, n);
+			INSERT INTO posts SELECT id, 1, id / 2, 0 FROM generate_series(2, 16, 2) id`)
+		pages := []struct {
+			query
+			from, to int // the ids that can matter
+		}{
+			{query{text: "SELECT id, likes FROM posts WHERE id > $1 ORDER BY id LIMIT $2", args: []any{4, 2}}, 5, 8},
+			{query{text: "SELECT id FROM posts WHERE id <= 12 ORDER BY id DESC LIMIT 2 OFFSET 1"}, 8, 12},
+			{query{text: "SELECT * FROM posts WHERE id >= 14 ORDER BY id FETCH FIRST 2 ROWS ONLY"}, 0, 99}, // at times not full
+			{query{text: "SELECT n, likes FROM posts WHERE topic = 1 AND n > 2 ORDER BY n, id DESC LIMIT 2"}, 6, 9},
+			{query{text: "SELECT id FROM posts WHERE id > 4 ORDER BY id DESC LIMIT 2"}, 0, 99},
+			{query{text: "SELECT id FROM posts WHERE id > 4 ORDER BY n DESC, id LIMIT 2"}, 0, 99},
+		}
+		check := func(write string, id int) {
+			pgtest.Exec(t, db.plain, write, id)
+			for _, p := range pages {
+				got, hit := db.askFresh(p.query)
+				if want := ask(t, db.plain, p.query); got != want {
+					t.Fatalf("%s\nafter %s with %d gave\n%s\nwant\n%s", p.text, write, id, got, want)
+				}
+				if !hit && id > 0 && (id < p.from || id > p.to) {
+					t.Errorf("%s\nwas evicted by %s with %d", p.text, write, id)
+				}
+			}
+		}
+		check("DELETE FROM posts WHERE id = $1", 0)
+		for id := 3; id <= 17; id++ {
+			writes := []string{"INSERT INTO posts VALUES ($1, 1, $1 / 2, 1)", "DELETE FROM posts WHERE id = $1"}
+			if id%2 == 0 {
+				slices.Reverse(writes)
+			}
+			check(writes[0], id)
+			check(writes[1], id)
 		}
 	})
 }

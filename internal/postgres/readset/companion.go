@@ -12,10 +12,12 @@ import (
 // A fetch is the part of the companion query that gets the values which the rows
 // of one scan pass to others, or the value of a setting.
 type fetch struct {
-	index   int    // in Analysis.fetches
-	from    string // empty for a setting
-	where   cover
-	columns []string // the expressions that it selects
+	index   int     // in Analysis.fetches
+	from    string  // empty for a setting
+	where   []cover // the first whose values are known is used
+	filters []filter
+	unique  [][]string // the keys that name one row each
+	columns []string   // the expressions that it selects
 
 	readable map[string]bool // the columns that the role may select; nil once compiled
 }
@@ -47,17 +49,24 @@ func (k *keyer) fromClause(s *scan) *relation {
 	return nil
 }
 
-func (k *keyer) newFetch(r *relation, s *scan, where cover) *fetch {
-	f := &fetch{from: r.quoted(), where: where, readable: map[string]bool{}}
+func (k *keyer) newFetch(r *relation, s *scan, where []cover) *fetch {
+	f := &fetch{from: r.quoted(), readable: map[string]bool{}}
 	if len(s.members) == 1 && s.members[0] == r {
 		f.from = "ONLY " + f.from
 	}
 	for _, col := range r.Columns {
 		f.readable[col.Name] = col.Selectable
 	}
-	for _, p := range where {
-		if slices.ContainsFunc(p.columns, func(name string) bool { return !f.readable[name] }) {
-			return nil
+	f.where = slices.DeleteFunc(where, func(c cover) bool {
+		return slices.ContainsFunc(c.equalities(), func(e equality) bool { return !f.readable[e.column] })
+	})
+	if len(f.where) == 0 {
+		return nil
+	}
+	f.filters = k.filtersOf(s, f)
+	for _, p := range slices.Concat(f.where...) {
+		if p.isUnique(r) {
+			f.unique = append(f.unique, p.columns)
 		}
 	}
 	k.fetches = append(k.fetches, f)
@@ -75,15 +84,13 @@ func (k *keyer) settingValue(setting string, c class) value {
 	return value{fetch: k.fetches[0], text: text}
 }
 
-// markFetches makes each fetch select what c needs of it.
-func (c cover) markFetches() {
-	for _, p := range c {
-		for _, e := range p.equalities {
-			for _, v := range e.values {
-				if f := v.fetch; f != nil && !slices.Contains(f.columns, v.text) {
-					f.columns = append(f.columns, v.text)
-					f.where.markFetches()
-				}
+// markFetches makes each fetch select what covers need of it.
+func markFetches(covers []cover) {
+	for _, e := range cover(slices.Concat(covers...)).equalities() {
+		for _, v := range e.values {
+			if f := v.fetch; f != nil && !slices.Contains(f.columns, v.text) {
+				f.columns = append(f.columns, v.text)
+				markFetches(f.where)
 			}
 		}
 	}
@@ -94,6 +101,8 @@ type fetched struct {
 	ok      bool
 	needs   []int      // the fetches whose rows its condition uses
 	columns [][]string // the values of each
+	rows    int        // how many it read, repeats included
+	single  bool       // it is expected to read one at most
 }
 
 func (f fetched) exceedsKeys() bool { return len(f.columns) > 0 && len(f.columns[0]) > maxKeys }
@@ -125,22 +134,24 @@ func (x *execution) runCompanion(ctx context.Context, q wire.Querier, fetches []
 func (x *execution) take(result wire.Result) {
 	for _, row := range result {
 		i, err := strconv.Atoi(row[0])
-		if err != nil || i < 0 || i >= len(x.fetched) {
+		rows, rowsErr := strconv.Atoi(row[1])
+		if err != nil || rowsErr != nil || i < 0 || i >= len(x.fetched) {
 			clear(x.fetched)
 			return
 		}
+		x.fetched[i].rows += rows
 		for c := range x.fetched[i].columns {
-			x.fetched[i].columns[c] = append(x.fetched[i].columns[c], row[1+c])
+			x.fetched[i].columns[c] = append(x.fetched[i].columns[c], row[2+c])
 		}
 	}
 	for i := range x.fetched {
 		f := &x.fetched[i]
-		f.ok = f.ok && len(f.columns[0]) <= maxCompanionRows && !slices.ContainsFunc(f.needs, func(i int) bool { return !x.fetched[i].ok })
+		f.ok = f.ok && f.rows <= maxCompanionRows && !slices.ContainsFunc(f.needs, func(i int) bool { return !x.fetched[i].ok })
 	}
 }
 
-// companionQuery returns one statement whose rows each hold the index of a fetch
-// and its columns, or "" if no fetch can be made.
+// companionQuery returns one statement whose rows each hold the index of a fetch, how
+// many of its rows have the same values, and those values. It returns "" if no fetch can be made.
 func (x *execution) companionQuery(fetches []*fetch) string {
 	width := 0
 	for _, f := range fetches {
@@ -153,16 +164,21 @@ func (x *execution) companionQuery(fetches []*fetch) string {
 			continue
 		}
 		x.fetched[i].ok, x.fetched[i].columns = true, make([][]string, len(f.columns))
-		columns := f.columns
-		if len(fetches) > 1 {
-			columns = make([]string, len(f.columns))
-			for c := range columns {
-				columns[c] = "c" + strconv.Itoa(c)
-			}
-			with = append(with, "f"+strconv.Itoa(i)+"("+strings.Join(columns, ",")+") AS (SELECT "+strings.Join(f.columns, ",")+from+")")
-			from = " FROM f" + strconv.Itoa(i)
+		name, columns := "f"+strconv.Itoa(i), make([]string, len(f.columns))
+		for c := range columns {
+			columns[c] = "c" + strconv.Itoa(c)
 		}
-		selects = append(selects, "SELECT "+strconv.Itoa(i)+",pg_catalog.concat("+strings.Join(columns, "),pg_catalog.concat(")+")"+
+		count, group := "pg_catalog.count(*)", " GROUP BY "+strings.Join(columns, ",")
+		if x.fetched[i].single {
+			count, group = "1", ""
+		}
+		if len(fetches) == 1 && x.fetched[i].single {
+			columns = f.columns
+		} else {
+			with = append(with, name+"("+strings.Join(columns, ",")+") AS (SELECT "+strings.Join(f.columns, ",")+from+")")
+			from = " FROM " + name + group
+		}
+		selects = append(selects, "SELECT "+strconv.Itoa(i)+","+count+",pg_catalog.concat("+strings.Join(columns, "),pg_catalog.concat(")+")"+
 			strings.Repeat(",NULL::pg_catalog.text", width-len(columns))+from)
 	}
 	if len(with) == 0 {
@@ -173,48 +189,72 @@ func (x *execution) companionQuery(fetches []*fetch) string {
 
 // fromWhere returns the clauses that follow f's select list.
 func (x *execution) fromWhere(f *fetch) (string, bool) {
-	if f.from == "" {
+	if x.fetched[f.index].single = true; f.from == "" {
 		return "", true
 	}
-	probes := make([]string, len(f.where))
-	for i, p := range f.where {
+	i := slices.IndexFunc(f.where, x.canTest)
+	if i < 0 {
+		return "", false
+	}
+	probes := make([]string, len(f.where[i]))
+	for i, p := range f.where[i] {
 		tests := make([]string, len(p.equalities))
 		for j, e := range p.equalities {
-			var ok bool
-			if tests[j], ok = x.test(f, e); !ok {
-				return "", false
-			}
+			tests[j] = x.test(f, e)
 		}
 		probes[i] = strings.Join(tests, " AND ")
+		if i > 0 || !slices.ContainsFunc(f.unique, func(key []string) bool { return slices.Equal(key, p.columns) }) {
+			x.fetched[f.index].single = false
+		}
 	}
-	return " FROM " + f.from + " WHERE " + strings.Join(probes, " OR ") + " LIMIT " + strconv.Itoa(maxCompanionRows+1), true
+	where := "(" + strings.Join(probes, " OR ") + ")"
+	for _, filter := range f.filters {
+		if text := x.filterSQL(filter); text != "" {
+			where += " AND (" + text + ")"
+		}
+	}
+	return " FROM " + f.from + " WHERE " + where + " LIMIT " + strconv.Itoa(maxCompanionRows+1), true
 }
 
-// test returns e as SQL.
-func (x *execution) test(f *fetch, e equality) (string, bool) {
+// canTest reports whether each value of c is known, or is being fetched.
+func (x *execution) canTest(c cover) bool {
+	for _, p := range c {
+		for _, e := range p.equalities {
+			for _, v := range e.values {
+				if v.fetch != nil {
+					if !x.fetched[v.fetch.index].ok {
+						return false
+					}
+				} else if _, ok := x.appendValues(nil, v, e.class); !ok {
+					return false
+				}
+			}
+		}
+	}
+	return true
+}
+
+// test returns e, which must pass canTest, as SQL.
+func (x *execution) test(f *fetch, e equality) string {
 	var constants, tests []string
+	state := &x.fetched[f.index]
 	equals := quoteName(e.column) + " OPERATOR(pg_catalog.=) "
 	for _, v := range e.values {
 		if v.fetch == nil {
-			var ok bool
-			if constants, ok = x.appendValues(constants, v, e.class); !ok {
-				return "", false
-			}
+			constants, _ = x.appendValues(constants, v, e.class)
 			continue
 		}
-		if !x.fetched[v.fetch.index].ok {
-			return "", false
-		}
-		x.fetched[f.index].needs = append(x.fetched[f.index].needs, v.fetch.index)
+		state.needs, state.single = append(state.needs, v.fetch.index), state.single && x.fetched[v.fetch.index].single
 		tests = append(tests, equals+"ANY(ARRAY(SELECT c"+strconv.Itoa(slices.Index(v.fetch.columns, v.text))+
 			cast(e.class, "")+" FROM f"+strconv.Itoa(v.fetch.index)+"))")
 	}
+	state.single = state.single && len(constants)+len(tests) <= 1
 	if len(constants) == 1 {
 		tests = append(tests, equals+x.constant(quoteLiteral(constants[0]))+cast(e.class, ""))
 	} else if len(constants) > 1 || len(tests) == 0 {
 		tests = append(tests, equals+"ANY("+x.constant(quoteArray(constants))+cast(e.class, "[]")+")")
 	}
-	return "(" + strings.Join(tests, " OR ") + ")", true
+	return "(" + strings.Join(tests, " OR ") + ")"
 }
 
 // constant returns what stands for a quoted literal in the companion.

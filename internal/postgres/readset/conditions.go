@@ -9,7 +9,7 @@ import (
 )
 
 // A value is where the values that a column is compared with come from. With
-// none of param, setting, from and fetch set, it is the constant in text.
+// none of param, setting, from, fetch and operation set, it is the constant in text.
 type value struct {
 	text    string
 	array   bool // the constant or parameter stands for its elements
@@ -17,7 +17,14 @@ type value struct {
 	setting string
 	from    *scan  // with text as the column's name, until the keyer resolves it
 	fetch   *fetch // with text as the expression that it selects
+
+	operation operation
+	operands  []value
+	class     class // of the operands
 }
+
+// isConstant reports whether v is known without asking the server.
+func (v value) isConstant() bool { return v.from == nil && v.fetch == nil && v.setting == "" }
 
 // An equality says that a column equals one of the values, and so is not NULL.
 type equality struct {
@@ -25,6 +32,16 @@ type equality struct {
 	class  class
 	values []value
 }
+
+func (e equality) equal(other equality) bool {
+	return e.column == other.column && slices.EqualFunc(e.values, other.values, value.equal)
+}
+
+func (e equality) isConstant() bool {
+	return !slices.ContainsFunc(e.values, func(v value) bool { return !v.isConstant() })
+}
+
+func (e equality) mayFail() bool { return slices.ContainsFunc(e.values, value.mayFail) }
 
 // A condition is a conjunction of equalities on one scan's columns, and of
 // choices between further conditions.
@@ -70,9 +87,8 @@ func (k *keyer) findLimits() {
 }
 
 func sameCondition(a, b condition) bool {
-	return slices.EqualFunc(a.equalities, b.equalities, func(a, b equality) bool {
-		return a.column == b.column && slices.Equal(a.values, b.values)
-	}) && slices.EqualFunc(a.choices, b.choices, func(a, b []condition) bool { return slices.EqualFunc(a, b, sameCondition) })
+	return slices.EqualFunc(a.equalities, b.equalities, equality.equal) &&
+		slices.EqualFunc(a.choices, b.choices, func(a, b []condition) bool { return slices.EqualFunc(a, b, sameCondition) })
 }
 
 // dropsUnmatched reports whether a row from the given side has no effect unless
@@ -114,9 +130,12 @@ func (k *keyer) pathTo(s *scan, join *node) (side string, groups []*node, ok boo
 
 // conditionOn returns what p, which is evaluated at node at, says about s.
 func (k *keyer) conditionOn(s *scan, at *node, p predicate, groups []*node) (c condition) {
+	passes := func(col *column) bool {
+		return !slices.ContainsFunc(groups, func(g *node) bool { return !k.groupsBy(g, s, col) })
+	}
 	for _, cmp := range p.comparisons {
 		target, col, class := k.columnOf(cmp.left)
-		if target != s || class == noClass || slices.ContainsFunc(groups, func(g *node) bool { return !k.groupsBy(g, s, col) }) {
+		if target != s || class == noClass || !passes(col) {
 			continue
 		}
 		e := equality{column: col.Name, class: class}
@@ -129,15 +148,28 @@ func (k *keyer) conditionOn(s *scan, at *node, p predicate, groups []*node) (c c
 			c.equalities = append(c.equalities, e)
 		}
 	}
+	c.equalities = append(c.equalities, rangesOf(k.boundsOn(s, p, passes))...)
 	for _, arms := range p.choices {
-		var choice []condition
+		var (
+			choice    []condition
+			guards    []value
+			unlimited bool
+		)
 		for _, arm := range arms {
 			if on := k.conditionOn(s, at, arm, groups); len(on.equalities)+len(on.choices) > 0 {
 				choice = append(choice, on)
+			} else if guard := k.guardOf(arm); guard != nil {
+				guards = append(guards, guard...)
+			} else {
+				unlimited = true
 			}
 		}
-		if len(choice) == len(arms) {
-			c.choices = append(c.choices, choice)
+		switch {
+		case unlimited || len(choice) == 0:
+		case len(choice) == 1:
+			c.and(choice[0].guarded(guards))
+		default:
+			c.and(condition{choices: [][]condition{choice}}.guarded(guards))
 		}
 	}
 	return c
@@ -212,7 +244,8 @@ func (k *keyer) castClass(typeName string) class {
 	return enumClass
 }
 
-// valueOf returns the source of t's values, if they are all of class c.
+// valueOf returns the source of t's values, if they are all of class c. With no node at
+// which t is evaluated, it gives no column's.
 func (k *keyer) valueOf(t term, c class, at *node) (value, bool) {
 	if setting, ok := settingAt(t.ts, 0); ok && t.ts[0].Text == "current_setting" && t.ts.Close(1) == len(t.ts)-1 {
 		builtin := !slices.ContainsFunc(k.functionShelf.byName["current_setting"], func(f *function) bool { return f.OID >= firstUserOID })
@@ -227,11 +260,21 @@ func (k *keyer) valueOf(t term, c class, at *node) (value, bool) {
 	}
 	if only := t.ts.At(0); len(t.ts) == 1 && only.Class != sqltext.Param {
 		text, ok := only.Value()
-		if !ok {
+		if ok && len(t.casts) == 0 {
+			return value{}, false // the plan gives every string its type
+		} else if !ok {
 			text, ok = only.Text, c == intClass && only.Class == sqltext.Number || c == boolClass && only.IsAny("true", "false")
 		}
 		// Decoding the plan replaced any bytes that were not UTF-8.
 		return value{text: strings.Clone(text), array: t.array}, ok && !strings.ContainsRune(text, utf8.RuneError)
+	}
+	if c == intClass && !t.array {
+		if v, ok := k.arithmeticOf(t.ts); ok {
+			return v, true
+		}
+	}
+	if at == nil {
+		return value{}, false
 	}
 	// EXISTS gives a boolean that is not its subquery's output.
 	if sub := k.plan.initPlanOf(t.ts); sub != nil && len(sub.output) > 0 && c != boolClass && len(t.casts) == 0 {

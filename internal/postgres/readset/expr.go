@@ -26,10 +26,18 @@ type comparison struct {
 	right []term
 }
 
-// A predicate is a conjunction of comparisons, and of choices between further
+// An ordering says that greater exceeds less, or with no gap that it may also equal it.
+type ordering struct {
+	less, greater term
+	gap           int
+}
+
+// A predicate is a conjunction of tests, and of choices between further
 // predicates. It is implied by the expression that it was read from.
 type predicate struct {
 	comparisons []comparison
+	orderings   []ordering
+	nulls       []term // each IS NULL
 	choices     [][]predicate
 }
 
@@ -64,9 +72,42 @@ func (p *predicate) add(ts sqltext.Tokens) {
 		if right.At(0).Text == "ANY" {
 			p.comparisons = append(p.comparisons, comparison{left, readArray(right[1:])})
 		} else {
-			other := readTerm(right, nil)
-			p.comparisons = append(p.comparisons, comparison{left, []term{other}}, comparison{other, []term{left}})
+			p.addEquality(left, readTerm(right, nil))
+			p.addEquality(readTerm(right, nil), left)
 		}
+	} else if n := len(ts); n > 2 && ts[n-2].Text == "IS" && ts[n-1].Text == "NULL" {
+		p.nulls = append(p.nulls, readTerm(ts[:n-2], nil))
+	} else if n == 1 && ts[0].Class == sqltext.Param {
+		p.addEquality(term{ts: ts}, term{ts: sqltext.Tokens{{Class: sqltext.Word, Text: "true"}}})
+	} else if n == 2 && ts[0].Text == "NOT" && ts[1].Class == sqltext.Param {
+		p.addEquality(term{ts: ts[1:]}, term{ts: sqltext.Tokens{{Class: sqltext.Word, Text: "false"}}})
+	} else {
+		p.addOrdering(ts)
+	}
+}
+
+// addEquality reads x = COALESCE(a, b) as a IS NULL OR x = a.
+func (p *predicate) addEquality(left, right term) {
+	ts := right.ts
+	if ts.At(0).Text != "COALESCE" || !ts.At(1).Is("(") || ts.Close(1) != len(ts)-1 {
+		p.comparisons = append(p.comparisons, comparison{left, []term{right}})
+		return
+	}
+	first := readTerm(ts[2 : len(ts)-1].Split(",")[0], right.casts)
+	p.choices = append(p.choices, []predicate{{nulls: []term{first}}, {comparisons: []comparison{{left, []term{first}}}}})
+}
+
+func (p *predicate) addOrdering(ts sqltext.Tokens) {
+	for _, symbol := range []string{"<", "<=", ">", ">="} {
+		sides := ts.Split(symbol)
+		if len(sides) != 2 {
+			continue
+		}
+		o := ordering{readTerm(sides[0], nil), readTerm(sides[1], nil), 2 - len(symbol)}
+		if symbol[0] == '>' {
+			o.less, o.greater = o.greater, o.less
+		}
+		p.orderings = append(p.orderings, o)
 	}
 }
 

@@ -42,7 +42,7 @@ func FuzzExpression(f *testing.F) {
 		}
 		check(readPredicate(ts))
 		if p := readPredicate(slices.Concat(sqltext.Tokens{{Class: sqltext.Word, Text: "NOT"}, {Class: sqltext.Punct, Text: "("}},
-			ts, sqltext.Tokens{{Class: sqltext.Punct, Text: ")"}})); len(p.comparisons)+len(p.choices) > 0 {
+			ts, sqltext.Tokens{{Class: sqltext.Punct, Text: ")"}})); len(p.comparisons)+len(p.orderings)+len(p.nulls)+len(p.choices) > 0 {
 			t.Errorf("a negation proves %v", p)
 		}
 

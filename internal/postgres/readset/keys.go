@@ -1,6 +1,7 @@
 package readset
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/txcache/txcache/internal/cache/tag"
@@ -15,17 +16,28 @@ type probe struct {
 // A cover is a set of probes that between them name all rows that matter.
 type cover []probe
 
-func (c cover) size() int {
-	size := 24
-	for _, p := range c {
+func sizeOfCovers(covers []cover) int {
+	size := 24 * len(covers)
+	for _, p := range slices.Concat(covers...) {
 		size += 48 + sizeOfStrings(p.columns)
 		for _, e := range p.equalities {
 			for _, v := range e.values {
-				size += 112 + len(v.text) + len(v.setting)
+				size += v.size()
 			}
 		}
 	}
 	return size
+}
+
+func (c cover) equalities() (all []equality) {
+	for _, p := range c {
+		all = append(all, p.equalities...)
+	}
+	return all
+}
+
+func (c cover) equal(other cover) bool {
+	return slices.EqualFunc(c, other, func(a, b probe) bool { return slices.EqualFunc(a.equalities, b.equalities, equality.equal) })
 }
 
 // A tableRead is what one scan reads of one table, in that table's terms.
@@ -36,6 +48,8 @@ type tableRead struct {
 	mask      tag.Columns
 	columns   []string // their names, for Describe
 	covers    []cover  // the first that stays within the caps is used
+	sameKeys  bool     // it has the covers of the read before it
+	child     bool     // it is a partition, or inherits
 }
 
 // A keyer turns the equalities of a plan into keys.
@@ -54,11 +68,8 @@ type keyer struct {
 }
 
 func (k *keyer) bindScans() {
-	for _, o := range k.database.Operators {
-		keyed := func(oid uint32) bool { return k.classOf(oid) != noClass || slices.Contains(anyTypes, oid) }
-		if o.Name == "=" && keyed(o.Left) && keyed(o.Right) {
-			return // an "=" in the plan may not be equality
-		}
+	if k.redefines("=") {
+		return
 	}
 	k.looseText = k.mayUseLooseCollation()
 	k.findLimits()
@@ -66,17 +77,18 @@ func (k *keyer) bindScans() {
 		var (
 			next       *scan
 			nextLimits condition
-			nextCover  cover
 			best       int
 		)
 		for _, s := range k.plan.scans {
 			if s.bound {
 				continue
 			}
-			limits := k.resolve(s.limits)
-			r := s.members[0]
-			if c, score := bestCover(limits, nil, r, k.tracking[r.OID].Keys); score > best {
-				next, nextLimits, nextCover, best = s, limits, c, score
+			// A key that may fail starts a chain only where no other can.
+			limits, r := k.resolve(s.limits), s.members[0]
+			_, sure := bestCover(limits.without(equality.mayFail), nil, r, k.tracking[r.OID].Keys)
+			_, score := bestCover(limits, nil, r, k.tracking[r.OID].Keys)
+			if score += sure * uniqueScore; score > best {
+				next, nextLimits, best = s, limits, score
 			}
 		}
 		if next == nil {
@@ -84,7 +96,7 @@ func (k *keyer) bindScans() {
 		}
 		next.bound, next.limits = true, nextLimits
 		if from := k.fromClause(next); from != nil {
-			next.fetch = k.newFetch(from, next, nextCover)
+			next.fetch = k.newFetch(from, next, coversOf(next.limits, next.members[0], k.tracking[next.members[0].OID].Keys))
 		}
 	}
 }
@@ -145,7 +157,7 @@ func (k *keyer) resolveValue(v value, c class) []value {
 	var fetched []value
 	for _, e := range v.from.limits.equalities {
 		switch {
-		case e.column != v.text:
+		case e.column != v.text || e.mayFail():
 		case e.isConstant():
 			return e.values
 		case v.from.bound:
@@ -158,21 +170,38 @@ func (k *keyer) resolveValue(v value, c class) []value {
 	return fetched
 }
 
-// isConstant reports whether e's values are known without asking the server.
-func (e equality) isConstant() bool {
-	return !slices.ContainsFunc(e.values, func(v value) bool { return v.from != nil || v.fetch != nil || v.setting != "" })
-}
-
-func (c condition) constantPart() (part condition) {
-	part.equalities = slices.DeleteFunc(slices.Clone(c.equalities), func(e equality) bool { return !e.isConstant() })
+// without returns c less some of its equalities.
+func (c condition) without(drop func(equality) bool) (part condition) {
+	part.equalities = slices.DeleteFunc(slices.Clone(c.equalities), drop)
 	for _, arms := range c.choices {
 		choice := make([]condition, len(arms))
 		for i, arm := range arms {
-			choice[i] = arm.constantPart()
+			choice[i] = arm.without(drop)
 		}
 		part.choices = append(part.choices, choice)
 	}
 	return part
+}
+
+// coversOf returns the best cover that c gives, and then those to fall back on: without
+// each equality that may fail, and without any that needs the companion.
+func coversOf(c condition, r *relation, keys [][]string) (covers []cover) {
+	for len(covers) < maxCovers {
+		best, score := bestCover(c, nil, r, keys)
+		if score == 0 {
+			break
+		}
+		covers = append(covers, best)
+		used := best.equalities()
+		if failing := slices.DeleteFunc(slices.Clone(used), func(e equality) bool { return !e.mayFail() }); len(failing) > 0 {
+			c = c.without(failing[len(failing)-1].equal)
+		} else if slices.ContainsFunc(used, func(e equality) bool { return !e.isConstant() }) {
+			c = c.without(func(e equality) bool { return !e.isConstant() })
+		} else {
+			break
+		}
+	}
+	return covers
 }
 
 // bestCover returns the most selective cover that c gives by the keys of r, where
@@ -201,9 +230,11 @@ func bestCover(c condition, outer []equality, r *relation, keys [][]string) (bes
 func probeBy(key []string, known []equality) (probe, bool) {
 	p := probe{columns: key}
 	for _, column := range key {
-		i := slices.IndexFunc(known, func(e equality) bool { return e.column == column && e.isConstant() })
-		if i < 0 {
-			i = slices.IndexFunc(known, func(e equality) bool { return e.column == column })
+		i := -1
+		for j, e := range known {
+			if e.column == column && (i < 0 || e.drawback() < known[i].drawback()) {
+				i = j
+			}
 		}
 		if i < 0 {
 			return probe{}, false
@@ -215,34 +246,46 @@ func probeBy(key []string, known []equality) (probe, bool) {
 
 const uniqueScore = 1000
 
-// score guesses how few rows p names. Of two equals, it prefers the one that
-// needs no companion query.
-func (p probe) score(r *relation) int {
-	score, fetches := 0, 0
-	for _, e := range p.equalities {
-		score += 2 * int(min(e.class, uuidClass))
-		if !e.isConstant() {
-			fetches = 1
-		}
+// drawback ranks the equalities on one column.
+func (e equality) drawback() int {
+	switch {
+	case e.mayFail():
+		return 2
+	case !e.isConstant():
+		return 1
 	}
-	for _, numbers := range r.Unique {
+	return 0
+}
+
+// score guesses how few rows p names. Of two equals, it prefers the one that
+// cannot fail, and then the one that needs no companion query.
+func (p probe) score(r *relation) int {
+	score, drawback := 0, 0
+	for _, e := range p.equalities {
+		score, drawback = score+3*int(min(e.class, uuidClass)), max(drawback, e.drawback())
+	}
+	if p.isUnique(r) {
+		score = uniqueScore
+	}
+	return score - drawback
+}
+
+func (p probe) isUnique(r *relation) bool {
+	return slices.ContainsFunc(r.Unique, func(numbers []int) bool {
 		matched := 0
 		for _, col := range r.Columns {
 			if slices.Contains(numbers, col.Number) && slices.Contains(p.columns, col.Name) {
 				matched++
 			}
 		}
-		if matched == len(numbers) {
-			score = uniqueScore
-		}
-	}
-	return score - fetches
+		return matched == len(numbers)
+	})
 }
 
 // compile returns the reads of scans, and the fetches that their keys need.
 func (k *keyer) compile(scans []*scan) (tables []tableRead, fetches []*fetch) {
 	for _, s := range scans {
-		index := map[uint32]int{}
+		first, index := len(tables), map[uint32]int{}
 		for _, member := range s.members {
 			lineage := k.lineage(member)
 			for _, r := range lineage {
@@ -252,11 +295,14 @@ func (k *keyer) compile(scans []*scan) (tables []tableRead, fetches []*fetch) {
 				tables[index[r.OID]].addColumns(s, member, r, k.tracking[r.OID], lineage)
 			}
 		}
+		slices.SortFunc(tables[first:], func(a, b tableRead) int { return cmp.Compare(a.oid, b.oid) })
 	}
-	for _, t := range tables {
-		for _, c := range t.covers {
-			c.markFetches()
+	for i := range tables {
+		t := &tables[i]
+		if t.sameKeys = i > 0 && slices.EqualFunc(t.covers, tables[i-1].covers, cover.equal); t.sameKeys {
+			t.covers = tables[i-1].covers
 		}
+		markFetches(t.covers)
 	}
 	for _, f := range k.fetches {
 		if f.readable = nil; len(f.columns) > 0 {
@@ -268,19 +314,12 @@ func (k *keyer) compile(scans []*scan) (tables []tableRead, fetches []*fetch) {
 
 func (k *keyer) newTableRead(s *scan, r *relation) tableRead {
 	tracking, tracked := k.tracking[r.OID]
-	t := tableRead{oid: r.OID, name: r.Name, untracked: !tracked || r.Kind == "m", mask: tag.Presence}
+	t := tableRead{oid: r.OID, name: r.Name, untracked: !tracked || r.Kind == "m", mask: tag.Presence, child: len(r.Parents) > 0}
 	if !slices.Contains(k.database.Path, r.Schema) {
 		t.name = r.Schema + "." + r.Name
 	}
-	if !s.bound {
-		return t
-	}
-	best, score := bestCover(s.limits, nil, r, tracking.Keys)
-	if score > 0 {
-		t.covers = append(t.covers, best)
-	}
-	if constant, other := bestCover(s.limits.constantPart(), nil, r, tracking.Keys); other > 0 && other != score {
-		t.covers = append(t.covers, constant)
+	if s.bound {
+		t.covers = coversOf(s.limits, r, tracking.Keys)
 	}
 	return t
 }

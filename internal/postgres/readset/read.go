@@ -32,6 +32,8 @@ type execution struct {
 	fetched []fetched
 	params  *[]string // if set, the companion's constants go here, as parameters
 
+	edge string // the value of lastShown, if it is known
+
 	usedFetched bool // a key has come from fetched
 }
 
@@ -104,12 +106,43 @@ func (x *Execution) Read(ctx context.Context, q wire.Querier) (Read, error) {
 		}
 		x.answered = true
 	}
-	tags := make([]tag.Tag, 0, len(a.tables)+len(x.shown))
-	x.eachRead(func(t *tableRead, columns, values []string) { tags = append(tags, t.tag(columns, values)) })
+	tags := x.tags()
 	if !x.usedFetched && slices.ContainsFunc(x.fetched, fetched.exceedsKeys) {
 		a.futile.add(x.query, x.constants)
 	}
 	return Read{Tags: tag.Compact(tags, maxTags)}, nil
+}
+
+// tags is like eachRead, but hashes each key once for all partitions of a table. Those
+// that do not fit within maxTags count as a whole.
+func (x *Execution) tags() []tag.Tag {
+	tables := x.analysis.tables
+	tags := make([]tag.Tag, 0, len(tables)+len(x.shown))
+	if x.analysis.page != nil {
+		x.eachRead(func(t *tableRead, columns, values []string) { tags = append(tags, t.tag(columns, values)) })
+		return tags
+	}
+	var (
+		buffer [8]uint32
+		keys   = buffer[:0]
+		keyed  bool
+	)
+	for i := range tables {
+		t := &tables[i]
+		if !t.sameKeys {
+			keys = keys[:0]
+			keyed = x.eachKey(t, func(columns, values []string) { keys = append(keys, tag.KeyOf(columns, values)) })
+			slices.Sort(keys)
+		}
+		if !keyed || t.child && len(keys) > 1 && len(tags)+len(keys)+len(tables)-i-1 > maxTags {
+			tags = append(tags, t.tag(nil, nil))
+			continue
+		}
+		for _, key := range keys {
+			tags = append(tags, tag.Tag{Table: t.oid, Key: key, Columns: t.mask})
+		}
+	}
+	return tags
 }
 
 // Describe is like Read, but returns sorted lines for people: "items[id=7](name)"
@@ -179,7 +212,7 @@ func (x *Execution) eachRead(yield func(t *tableRead, columns, values []string))
 		t := &a.tables[i]
 		if x.shown != nil {
 			key := []string{a.page.key}
-			for j := range x.shown {
+			for j := 0; j < len(x.shown) && a.page.key != ""; j++ {
 				yield(t, key, x.shown[j:j+1])
 			}
 			t = &a.page.deciding
@@ -250,6 +283,8 @@ func (x *execution) valueSets(c cover) (sets [][]string, ok bool) {
 // appendValues appends the canonical values that v has in this execution.
 func (x *execution) appendValues(values []string, v value, c class) (_ []string, ok bool) {
 	switch {
+	case v.operation != given:
+		return x.appendDerived(values, v)
 	case v.fetch != nil:
 		f := x.fetched[v.fetch.index]
 		if !f.ok {

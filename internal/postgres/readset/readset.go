@@ -16,8 +16,10 @@
 //	judge.go     whether those can be cached; clock.go, for 'now' and the like
 //	plan.go      the plan's nodes; scan.go, its tables and their columns
 //	expr.go      the equalities in a plan's expressions; conditions.go, for each scan
+//	guards.go    ranges and tests of arguments, as equalities; derived.go, their values
 //	keys.go      the keys that those equalities give each scan
 //	read.go      the tags of one execution; companion.go fetches join keys
+//	filter.go    the conditions that it repeats
 //	futile.go    when that is of no use; expense.go, when it costs too much
 //	shown.go     fewer tags for the first few rows of a list
 package readset
@@ -38,6 +40,7 @@ import (
 // The caps of an analysis and of a read.
 const (
 	maxKeys          = 256     // for one scan of one table; then its table tag
+	maxCovers        = 8       // ways to name the rows of one scan, which are tried in turn
 	maxTags          = 1024    // for one read; then the table with most keys collapses
 	maxCompanionRows = 1024    // from one table; then the tables joined to it widen
 	maxPlanBytes     = 4 << 20 // then the statement is not cached
@@ -256,18 +259,21 @@ func (a *Analysis) Size() int {
 		8*(len(a.Relations)+len(a.Functions)+len(a.Types)+len(a.clockParams))
 	for _, t := range a.tables {
 		size += 128 + len(t.name) + sizeOfStrings(t.columns)
-		for _, c := range t.covers {
-			size += c.size()
+		if !t.sameKeys {
+			size += sizeOfCovers(t.covers)
 		}
 	}
 	if a.page != nil {
-		size += 256 + sizeOfStrings(a.page.deciding.columns)
+		size += 256 + sizeOfStrings(a.page.deciding.columns) + sizeOfCovers(a.page.deciding.covers)
 	}
 	if a.futile != nil {
 		size += 4 * len(a.futile)
 	}
 	for _, f := range a.fetches {
-		size += 128 + len(f.from) + sizeOfStrings(f.columns) + f.where.size()
+		size += 128 + len(f.from) + sizeOfStrings(f.columns) + sizeOfCovers(f.where)
+		for _, filter := range f.filters {
+			size += filter.size()
+		}
 	}
 	return size
 }

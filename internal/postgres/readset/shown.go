@@ -2,17 +2,25 @@ package readset
 
 import (
 	"database/sql/driver"
+	"math"
 	"slices"
 	"strconv"
+	"strings"
+
+	"github.com/txcache/txcache/internal/encoding/sqltext"
 )
 
 // A page is a query that shows the first few of a table's matching rows. Its filter
 // and its order decide which those are, so the columns that it only prints matter only
 // in the rows that it shows. The result itself names those rows, by a unique key.
+//
+// If it is full and is sorted by an integer first, no row beyond the last one shown
+// matters. With a bound on the other side, as in keyset paging, that closes a range.
 type page struct {
-	position int // of the key among the result's columns
-	key      string
-	deciding tableRead // the scan's read, less the columns that are only printed
+	position int       // of the column that names the rows, or is sorted by, or both
+	key      string    // that column, if it names the rows
+	limit    *value    // the LIMIT, if that column is sorted by
+	deciding tableRead // the scan's read, less the columns that key accounts for
 }
 
 // findPage returns the page that the plan is, or nil. read is that of its only scan.
@@ -26,7 +34,7 @@ func (k *keyer) findPage(read *tableRead) *page {
 		return nil
 	}
 	s := nodes[len(nodes)-1].scan
-	if s == nil || s.allColumns || read.untracked || k.plan.hidesExpr {
+	if s == nil || s.renamed || s.allColumns || read.untracked || k.plan.hidesExpr {
 		return nil
 	}
 	r, deciding := s.members[0], &scan{members: s.members, columns: map[string]bool{}}
@@ -45,18 +53,99 @@ func (k *keyer) findPage(read *tableRead) *page {
 		}
 	}
 	tracking := k.tracking[r.OID]
-	p := &page{deciding: k.newTableRead(s, r)}
-	if p.deciding.addColumns(deciding, r, r, tracking, []*relation{r}); p.deciding.mask == read.mask {
-		return nil
-	}
-	for i, e := range nodes[0].output {
+	p := &page{position: -1, deciding: k.newTableRead(s, r)}
+	p.deciding.addColumns(deciding, r, r, tracking, []*relation{r})
+	sorted, covers := k.edgeCovers(s)
+	for i, e := range nodes[0].output[:min(len(nodes[0].output), k.statement.width())] {
 		ref, _ := readRef(e)
 		col := r.column(ref.column)
-		if class := k.classOf(col.Type); (class == intClass || class == uuidClass) &&
+		names := p.deciding.mask != read.mask && (k.classOf(col.Type) == intClass || k.classOf(col.Type) == uuidClass) &&
 			slices.ContainsFunc(tracking.Keys, func(key []string) bool { return slices.Equal(key, []string{col.Name}) }) &&
-			slices.ContainsFunc(r.Unique, func(numbers []int) bool { return slices.Equal(numbers, []int{col.Number}) }) {
-			p.position, p.key = i, col.Name
-			return p
+			slices.ContainsFunc(r.Unique, func(numbers []int) bool { return slices.Equal(numbers, []int{col.Number}) })
+		// The caller shows one column. Naming the rows comes first, since it cannot fail.
+		if p.key == "" && (names || col == sorted && p.position < 0) {
+			if p.position, p.limit = i, nil; names {
+				p.key = col.Name
+			}
+			if col == sorted {
+				p.limit = k.topLimit()
+			}
+		}
+	}
+	if p.key == "" && p.limit == nil {
+		return nil
+	} else if p.key == "" {
+		p.deciding = *read
+	}
+	if p.limit != nil {
+		p.deciding.covers = covers
+	}
+	return p
+}
+
+// width guesses how many columns the statement gives. A plan lists after them those
+// that are only sorted by.
+func (s *source) width() int {
+	list := s.ts.Split("from")[0]
+	if !list.At(0).Is("select") || slices.ContainsFunc(list, func(t sqltext.Token) bool { return t.Is("*") }) {
+		return math.MaxInt
+	}
+	return len(list.Split(","))
+}
+
+// edgeCovers returns the integer column by which the plan sorts s first, and the covers
+// of s if that column goes no further than lastShown. Both are nil if that gains nothing.
+func (k *keyer) edgeCovers(s *scan) (*column, []cover) {
+	keys := k.plan.nodes[1].expressions["Sort Key"]
+	if len(keys) == 0 || k.redefines("=") {
+		return nil, nil
+	}
+	first := keys[0]
+	if first.At(len(first)-2).Text == "NULLS" { // the other bound lets no NULL through
+		first = first[:len(first)-2]
+	}
+	descending := first.At(len(first)-1).Text == "DESC"
+	if descending {
+		first = first[:len(first)-1]
+	}
+	_, col, class := k.columnOf(term{ts: first})
+	if class != intClass {
+		return nil, nil
+	}
+	var bounds []bound
+	for _, e := range s.top.expressions["Filter"] {
+		bounds = append(bounds, k.boundsOn(s, readPredicate(e), func(other *column) bool { return other == col })...)
+	}
+	bounds = slices.DeleteFunc(bounds, func(b bound) bool { return b.upper != descending })
+	limits := condition{equalities: rangesOf(append(bounds, bound{col.Name, !descending, value{operation: lastShown}}))}
+	if len(limits.equalities) == 0 {
+		return nil, nil
+	}
+	if s.bound {
+		limits.and(s.limits)
+	}
+	r := s.members[0]
+	covers := coversOf(limits, r, k.tracking[r.OID].Keys)
+	if slices.ContainsFunc(cover(slices.Concat(covers...)).equalities(), func(e equality) bool { return !e.isConstant() }) {
+		return nil, nil // the companion was planned without these
+	}
+	return col, covers
+}
+
+// topLimit returns the count of the statement's own LIMIT, if that is a constant.
+func (k *keyer) topLimit() *value {
+	s, depth := k.statement, 0
+	for i, t := range s.ts {
+		if depth += t.Nesting(); depth > 0 || !s.isKeyword(i) || s.ts.At(i-1).Is("as") {
+			continue
+		}
+		if !t.Is("limit") && (!t.IsAny("first", "next") || !s.ts.At(i-1).Is("fetch")) || !s.constantAt(i+1) {
+			continue
+		}
+		if count := s.ts[i+1]; count.Class == sqltext.Number {
+			return &value{text: strings.Clone(count.Text)}
+		} else if n := count.Index(); n > 0 && k.paramClass(k.plan.paramTypes[n-1], false) == intClass {
+			return &value{param: n}
 		}
 	}
 	return nil
@@ -72,7 +161,8 @@ func (a *Analysis) ShownKey() (position int, ok bool) {
 
 // Show narrows the read set, given that column of every row of the result.
 func (x *Execution) Show(values []driver.Value) {
-	if len(values) > maxKeys {
+	p := x.analysis.page
+	if p == nil || len(values) > maxKeys || !x.Cacheable() {
 		return
 	}
 	keys := make([]string, len(values))
@@ -89,5 +179,9 @@ func (x *Execution) Show(values []driver.Value) {
 			return
 		}
 	}
-	x.shown = keys
+	if x.shown = keys; p.limit != nil && len(keys) > 0 {
+		if limit, _ := x.appendValues(nil, *p.limit, intClass); slices.Equal(limit, []string{strconv.Itoa(len(keys))}) {
+			x.edge = keys[len(keys)-1]
+		}
+	}
 }
