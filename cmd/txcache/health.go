@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/txcache/txcache/internal/postgres/schema"
@@ -120,7 +121,7 @@ func (h *health) problem(format string, args ...any) {
 
 func (h *health) addFeed(r schema.Report, c criteria, wal bool) {
 	h.Feed = feedHealth{r.Owner != "", r.Usable, r.Format, r.Owner, r.Events, r.WAL, r.LogRows, r.LogBytes}
-	untracked, onlyWAL := 0, 0
+	untracked, onlyWAL, provisional := 0, 0, 0
 	for _, t := range r.Tables {
 		h.Tables = append(h.Tables, tableHealth{t.Name, t.Tracked, append([][]string{}, t.Keys...)})
 		for _, problem := range t.Problems {
@@ -132,7 +133,11 @@ func (h *health) addFeed(r schema.Report, c criteria, wal bool) {
 		if t.Tracked && t.WAL && !wal {
 			onlyWAL++
 		}
+		if t.Provisional {
+			provisional++
+		}
 	}
+	h.Notes = append(h.Notes, cautions(r)...)
 	// The cache works without the feed, so doing without it may be a choice.
 	optional := &h.Notes
 	if c.strict {
@@ -151,5 +156,21 @@ func (h *health) addFeed(r schema.Report, c criteria, wal bool) {
 	case untracked > 0:
 		*optional = append(*optional, fmt.Sprintf(
 			"every write to the server invalidates what was read from %s; run txcache install", count(untracked, "untracked table")))
+	case provisional > 0:
+		*optional = append(*optional, fmt.Sprintf(
+			"keys and columns are not yet tracked for %s; run txcache install", count(provisional, "new table")))
 	}
+}
+
+// cautions are what the owner of a working feed should know.
+func cautions(r schema.Report) (notes []string) {
+	if r.TempFileLimit && slices.ContainsFunc(r.Tables, func(t schema.TableReport) bool { return t.Tracked && !t.WAL && !t.Coarse }) {
+		notes = append(notes, "temp_file_limit is set, and triggers copy the rows of a large write to a temporary file; "+
+			"for a table whose writes may exceed it, run txcache install -coarse with its name")
+	}
+	if r.Usable && !r.Events && !r.Outdated {
+		notes = append(notes, "with no event triggers, new tables and partitions are untracked until the next install; "+
+			"a superuser's feed gets them after ALTER DATABASE ... SET txcache.event_triggers = on")
+	}
+	return notes
 }

@@ -4,8 +4,12 @@ import (
 	"context"
 	"flag"
 	"fmt"
+	"os"
+
+	"golang.org/x/term"
 
 	"github.com/txcache/txcache"
+	"github.com/txcache/txcache/internal/postgres/schema"
 )
 
 var installCommand = command{
@@ -20,17 +24,28 @@ WAL feed and adds no triggers.`,
 txcache install -print > txcache.sql`,
 	setup: func(flags *flag.FlagSet) action {
 		script := flags.Bool("print", false, "print the SQL for a DBA or a migration tool, and change nothing")
+		coarse := flags.Bool("coarse", false, "from now on track the tables only as wholes, which needs no temporary files; -coarse=false undoes it")
 		return connected(func(ctx context.Context, in invocation, d *database) error {
-			if *script {
-				return printInstall(ctx, in, d)
+			o := schema.Options{Tables: in.operands, WAL: d.wal}
+			switch {
+			case !given(flags, "coarse"):
+			case d.wal:
+				return usagef("-coarse is for triggers, and the WAL feed has none")
+			case *coarse:
+				o.Grain = schema.Coarse
+			default:
+				o.Grain = schema.Fine
 			}
-			return install(ctx, in, d)
+			if *script {
+				return printInstall(ctx, in, d, o)
+			}
+			return install(ctx, in, d, o)
 		})
 	},
 }
 
-func printInstall(ctx context.Context, in invocation, d *database) error {
-	script, err := txcache.InstallSQL(ctx, d.cached, in.operands...)
+func printInstall(ctx context.Context, in invocation, d *database, o schema.Options) error {
+	script, err := schema.Script(ctx, d.plain, o)
 	if err != nil {
 		return err
 	}
@@ -38,8 +53,23 @@ func printInstall(ctx context.Context, in invocation, d *database) error {
 	return err
 }
 
-func install(ctx context.Context, in invocation, d *database) error {
-	if err := txcache.Install(ctx, d.cached, in.operands...); err != nil {
+// apply runs Install, and shows its progress on a terminal.
+func apply(ctx context.Context, in invocation, d *database, o schema.Options) error {
+	if o.WAL {
+		return txcache.Install(ctx, d.cached, o.Tables...) // which checks that the stream can be read
+	}
+	if f, ok := in.stderr.(*os.File); ok && term.IsTerminal(int(f.Fd())) {
+		const clearLine = "\r\x1b[K"
+		defer fmt.Fprint(f, clearLine)
+		o.Progress = func(done, total int) {
+			fmt.Fprintf(f, "%sAdding triggers: %d of %s", clearLine, done, count(total, "table"))
+		}
+	}
+	return schema.Install(ctx, d.plain, o)
+}
+
+func install(ctx context.Context, in invocation, d *database, o schema.Options) error {
+	if err := apply(ctx, in, d, o); err != nil {
 		return err
 	}
 	report, err := d.status(ctx)
@@ -53,6 +83,9 @@ func install(ctx context.Context, in invocation, d *database) error {
 		}
 	}
 	fmt.Fprintf(in.stdout, "The feed is installed, and tracks %d of %s.\n", tracked, count(len(report.Tables), "table"))
+	for _, note := range cautions(report) {
+		fmt.Fprintln(in.stdout, "Note:", note)
+	}
 	return nil
 }
 

@@ -115,7 +115,9 @@ func (d bodyData) Changed() string {
 				differs += ` COLLATE "C"`
 			}
 		}
-		if d.typed && col.Long {
+		if slices.Contains(d.Generated, name) {
+			differs = "true"
+		} else if d.typed && col.Long {
 			differs = fmt.Sprintf("pg_column_size(%s) > %d OR %s", now, d.Limits.ValueBytes, differs)
 		}
 		terms = append(terms, fmt.Sprintf("CASE WHEN %s THEN %d ELSE 0::int8 END", differs, tag.Column(i)))

@@ -34,6 +34,7 @@ type table struct {
 
 	// Only in a full description.
 	Parents   []uint32
+	Partition bool
 	Indexes   []index
 	Extension bool // it belongs to one
 	Owned     bool // the feed's owner has the rights of its owner
@@ -116,14 +117,33 @@ type spec struct {
 	// Inherited is for an inheritance parent. An UPDATE of it can change columns
 	// that only a child has, so every updated row counts as changed.
 	Inherited bool `json:"inherited,omitempty"`
-	// Coarse is for a table with a foreign descendant, which rules out transition
-	// tables. Every statement logs the table tag.
+	// Routed is for a partitioned table and its partitions. Where rows are routed,
+	// PostgreSQL fills the transition tables of a MERGE wrongly, and leaves the values
+	// of Generated out of those of any statement. These triggers rely on neither.
+	Routed    bool     `json:"routed,omitempty"`
+	Generated []string `json:"generated,omitempty"`
+	// Coarse triggers have no transition tables, and log the table tag for every
+	// statement. They are for a table with a foreign descendant, which rules those
+	// out, one that Install has not seen yet, and one for which they were Chosen.
 	Coarse bool `json:"coarse,omitempty"`
+	Chosen bool `json:"chosen,omitempty"`
+}
+
+var coarseSpec = spec{Format: Format, Coarse: true}
+
+func (s spec) text() string {
+	text, _ := json.Marshal(s) // strings and numbers always encode
+	return string(text)
+}
+
+// family returns t and its descendants.
+func (c catalog) family(t *table) []*table {
+	return c.reach([]uint32{t.OID}, func(t *table) []uint32 { return t.Children })
 }
 
 // wanted returns the spec that suits t as it is now. The catalog must be full.
 func (c catalog) wanted(t *table) spec {
-	family := c.reach([]uint32{t.OID}, func(t *table) []uint32 { return t.Children })
+	family := c.family(t)
 	s := spec{Format: Format, Inherited: t.inherited()}
 	if slices.ContainsFunc(family, func(t *table) bool { return t.Kind == foreignTable }) {
 		s.Coarse = true
@@ -214,8 +234,12 @@ func (t *table) installed() (s spec, problem string) {
 	if err := json.Unmarshal([]byte(update.Argument), &s); err != nil || s.Format != Format {
 		return spec{}, "its triggers have an unknown format"
 	}
-	if t.inherited() && !s.Inherited {
+	switch {
+	case s.Coarse:
+	case t.inherited() && !s.Inherited:
 		return spec{}, "it has gained its first child table"
+	case t.Kind == partitionedTable && !s.Routed:
+		return spec{}, "its triggers are from a release that missed some writes to partitions"
 	}
 	return s, ""
 }

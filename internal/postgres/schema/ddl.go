@@ -70,7 +70,12 @@ func (s session) lock(ctx context.Context, t *table) error {
 // transact runs fn in a transaction that sees the latest catalog and is never
 // served from a cache.
 func transact(ctx context.Context, db *sql.DB, fn func(session) error) error {
-	tx, err := db.BeginTx(ctx, &sql.TxOptions{Isolation: sql.LevelReadCommitted})
+	return transactOn(ctx, db, false, fn)
+}
+
+// transactOn asks for a read-only transaction only of a standby, where none is cached.
+func transactOn(ctx context.Context, db *sql.DB, standby bool, fn func(session) error) error {
+	tx, err := db.BeginTx(ctx, &sql.TxOptions{Isolation: sql.LevelReadCommitted, ReadOnly: standby})
 	if err != nil {
 		return fmt.Errorf("txcache: reaching the database: %w", err)
 	}

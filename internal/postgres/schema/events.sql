@@ -1,7 +1,11 @@
+{{- define "is temporary" -}}
+coalesce({{.}}[1] ~ '^pg_temp(_|$|\.)', false)
+{{- end -}}
+
 -- Logs a schema change as a write to table 0. A command that alters no cached result
 -- goes under table 1 if it can alter what an older snapshot shows, and otherwise unlogged.
-CREATE OR REPLACE FUNCTION txcache.track_ddl() RETURNS event_trigger LANGUAGE plpgsql
-SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+CREATE OR REPLACE FUNCTION txcache.track_command() RETURNS event_trigger LANGUAGE plpgsql
+SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off
 AS $$
 DECLARE
   blocked record;
@@ -15,13 +19,26 @@ BEGIN
   BEGIN
     IF TG_EVENT = 'sql_drop' THEN
       PERFORM FROM pg_event_trigger_dropped_objects()
-      WHERE (original OR normal) AND NOT is_temporary
-        AND (object_type = 'schema' OR address_names[1] IS NULL OR address_names[1] !~ '^pg_temp(_|$|\.)');
+      WHERE (original OR normal) AND NOT is_temporary AND (object_type = 'schema' OR NOT {{template "is temporary" "address_names"}});
+    ELSIF TG_TAG IN ('GRANT', 'REVOKE') AND pg_my_temp_schema() <> 0 THEN
+      -- These name no object, so look for a lasting one that this transaction may have changed.
+      PERFORM FROM pg_event_trigger_ddl_commands() WHERE CASE
+        WHEN object_type IN ('TABLE', 'SEQUENCE') THEN EXISTS (
+          SELECT FROM pg_class WHERE relpersistence <> 't'
+            AND (age(xmin) <= 0 OR oid = ANY (ARRAY(SELECT attrelid FROM pg_attribute WHERE age(xmin) <= 0))))
+        WHEN object_type IN ('FUNCTION', 'PROCEDURE', 'ROUTINE') THEN EXISTS (
+          SELECT FROM pg_proc WHERE age(xmin) <= 0 AND pronamespace <> pg_my_temp_schema())
+        WHEN object_type IN ('TYPE', 'DOMAIN') THEN EXISTS (
+          SELECT FROM pg_type WHERE age(xmin) <= 0 AND typnamespace <> pg_my_temp_schema())
+        ELSE true END;
     ELSE
       SELECT min((command_tag IN ('REFRESH MATERIALIZED VIEW', 'REINDEX')
         OR command_tag = 'CREATE INDEX' AND EXISTS (SELECT FROM pg_index WHERE indexrelid = c.objid AND NOT indisunique))::int)
       INTO logged FROM pg_event_trigger_ddl_commands() c
-      WHERE schema_name IS DISTINCT FROM 'pg_temp' HAVING count(*) > 0;
+      WHERE CASE WHEN object_type IN ('trigger', 'rule', 'policy', 'table constraint', 'domain constraint')
+        THEN NOT {{template "is temporary" "((pg_identify_object_as_address(classid, objid, objsubid)).object_names)"}}
+        ELSE schema_name IS DISTINCT FROM 'pg_temp' END
+      HAVING count(*) > 0;
     END IF;
     IF NOT FOUND AND TG_TAG <> 'DROP OWNED' THEN -- which lists none of the rights that it revokes
       RETURN;
@@ -31,21 +48,7 @@ BEGIN
   END;
   INSERT INTO txcache.log VALUES (pg_current_xact_id(), coalesce(logged, 0), -1, NULL);
 
-  -- PostgreSQL rejects writes that reach a foreign child through a table with
-  -- transition tables. A parent that gains such a child stops being tracked.
-  IF TG_EVENT = 'ddl_command_end' AND TG_TAG IN ('CREATE FOREIGN TABLE', 'ALTER FOREIGN TABLE', 'ALTER TABLE') THEN
-    FOR blocked IN
-      WITH RECURSIVE above (rel) AS (
-        SELECT ftrelid FROM pg_foreign_table
-        UNION SELECT inhparent FROM pg_inherits JOIN above ON inhrelid = rel
-      )
-      SELECT tgname, tgrelid FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid
-      WHERE tgrelid = ANY (ARRAY(SELECT rel FROM above)) AND pronamespace = 'txcache'::regnamespace
-        AND coalesce(tgoldtable, tgnewtable) IS NOT NULL
-    LOOP
-      EXECUTE format('DROP TRIGGER %I ON %s', blocked.tgname, blocked.tgrelid::regclass);
-    END LOOP;
-  END IF;
+  {{template "follow" .}}
 
   {{template "events_wal.sql" .}}
   IF {{.TrimDue}} THEN
@@ -58,15 +61,45 @@ BEGIN
 END
 $$;
 
+-- DETACH CONCURRENTLY takes effect in a first transaction, which fires no other event
+-- trigger. It cannot run in a function, so the client's text has the words.
+CREATE OR REPLACE FUNCTION txcache.track_start() RETURNS event_trigger LANGUAGE plpgsql
+SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+AS $$
+BEGIN
+  IF TG_TAG = 'ALTER TABLE' AND current_query() COLLATE "C" ILIKE '%detach%concurrently%' AND to_regclass('txcache.log') IS NOT NULL THEN
+    INSERT INTO txcache.log VALUES (pg_current_xact_id(), 0, -1, NULL);
+  END IF;
+END
+$$;
+
+-- An earlier release needs a function of this name, and its Install replaces the body
+-- with one that logs less. So our event triggers call another.
 DO $$
 BEGIN
-  IF NOT {{.EventsOn}} THEN
-    DROP EVENT TRIGGER IF EXISTS txcache_ddl;
-    DROP EVENT TRIGGER IF EXISTS txcache_drop;
-    CREATE EVENT TRIGGER txcache_ddl ON ddl_command_end EXECUTE FUNCTION txcache.track_ddl();
-    CREATE EVENT TRIGGER txcache_drop ON sql_drop EXECUTE FUNCTION txcache.track_ddl();
+  IF to_regproc('txcache.track_ddl') IS NULL THEN
+    CREATE OR REPLACE FUNCTION txcache.track_ddl() RETURNS event_trigger LANGUAGE plpgsql AS 'BEGIN END';
+  END IF;
+END
+$$;
+
+DO $$
+DECLARE
+  wanted bool := {{template "events_wanted.sql"}};
+BEGIN
+  IF wanted AND (SELECT count(*) = 3 FROM pg_event_trigger WHERE {{.EventIsOn}}) THEN
+    RETURN;
+  END IF;
+  DROP EVENT TRIGGER IF EXISTS txcache_ddl;
+  DROP EVENT TRIGGER IF EXISTS txcache_drop;
+  DROP EVENT TRIGGER IF EXISTS txcache_start;
+  IF wanted THEN
+    CREATE EVENT TRIGGER txcache_ddl ON ddl_command_end EXECUTE FUNCTION txcache.track_command();
+    CREATE EVENT TRIGGER txcache_drop ON sql_drop EXECUTE FUNCTION txcache.track_command();
+    CREATE EVENT TRIGGER txcache_start ON ddl_command_start EXECUTE FUNCTION txcache.track_start();
     ALTER EVENT TRIGGER txcache_ddl ENABLE ALWAYS;
     ALTER EVENT TRIGGER txcache_drop ENABLE ALWAYS;
+    ALTER EVENT TRIGGER txcache_start ENABLE ALWAYS;
   END IF;
 EXCEPTION WHEN insufficient_privilege THEN
   NULL; -- readers watch the catalog instead

@@ -39,19 +39,19 @@ func TestFormat1StillOpens(t *testing.T) {
 	if *freeze {
 		freezeFormat(t)
 	}
-	script, err := os.ReadFile("testdata/format1.sql")
-	if err != nil {
-		t.Fatal(err)
-	}
 	for _, upgrade := range []bool{false, true} {
 		c := connect(t, pgtest.DSN(t))
 		before := c.objects()
-		c.exec(string(script))
+		c.exec(releasedScript(t))
 		if upgrade {
 			c.install()
 		}
 		if r := c.status(); !r.Usable || !r.Events || r.Outdated == upgrade || r.Ticks != upgrade {
 			t.Fatalf("status is %+v", r)
+		}
+		if !(home{Relations: sharedRelations, Functions: pgtest.Column[string](t, c.db,
+			"SELECT proname FROM pg_proc WHERE pronamespace = 'txcache'::regnamespace")}).has(formatFunctions) {
+			t.Error("a function is missing that a released process looks for")
 		}
 		c.expectItemsTracked()
 		if o := c.oid("items"); ParseWatch(c.query(WatchSQL([]uint32{o}))[0])[o] == "" {
@@ -64,6 +64,42 @@ func TestFormat1StillOpens(t *testing.T) {
 			t.Errorf("Uninstall left:\n%s", c.objects())
 		}
 	}
+}
+
+// A released process that calls Install puts its own functions back.
+func TestReleasedInstallLeavesTheTickWhole(t *testing.T) {
+	t.Parallel()
+	c := installed(t, items+"CREATE MATERIALIZED VIEW m AS TABLE items")
+	c.ticks = true
+	c.exec(strings.TrimPrefix(releasedScript(t), items))
+	if r := c.status(); !r.Ticks || !r.Events || !r.Outdated {
+		t.Fatalf("status is %+v", r)
+	}
+	c.expectItemsTracked()
+	c.expect("REFRESH MATERIALIZED VIEW m", tags(Resurvey, all))
+	c.expect("TRUNCATE items; DO $$ BEGIN FOR i IN 1..200 LOOP PERFORM txcache.trim(); END LOOP; END $$", tags(c.oid("items"), all))
+}
+
+func TestReleasedTriggersOnAPartitionedTableAreNotTrusted(t *testing.T) {
+	t.Parallel()
+	c := connect(t, pgtest.DSN(t))
+	script, _, _ := strings.Cut(releasedScript(t), "CREATE OR REPLACE TRIGGER txcache_replica")
+	c.exec(strings.Replace(script, "numeric);", "numeric) PARTITION BY LIST (id); CREATE TABLE rest PARTITION OF items DEFAULT;", 1) +
+		`ALTER TABLE ONLY public.items ENABLE ALWAYS TRIGGER txcache_insert, ENABLE ALWAYS TRIGGER txcache_delete,
+		ENABLE ALWAYS TRIGGER txcache_update, ENABLE ALWAYS TRIGGER txcache_truncate; END $table$; RESET ALL`)
+	c.expectTracked(false, "items")
+	c.expectProblem("items", "missed some writes to partitions; run txcache install")
+	c.install()
+	c.expectProblem("items", "")
+	c.expect("INSERT INTO items VALUES (1)", tags(c.oid("items"), all, "id=1"))
+}
+
+func releasedScript(t *testing.T) string {
+	script, err := os.ReadFile("testdata/format1.sql")
+	if err != nil {
+		t.Fatal(err)
+	}
+	return string(script)
 }
 
 func freezeFormat(t *testing.T) {
@@ -106,6 +142,27 @@ func TestDumpAndRestore(t *testing.T) {
 		if n := c.number("SELECT count(*) FROM txcache.log WHERE xid > pg_current_xact_id()"); n != 0 {
 			t.Errorf("%d log rows from the other server remain", n)
 		}
+	}
+
+	// A dump of one table has its triggers, which must not meet those of a new table.
+	dump = runTool(t, nil, "pg_dump", "--format=custom", "--table=items", c.dsn)
+	runTool(t, dump, "pg_restore", "--exit-on-error", "--clean", "--dbname", c.dsn)
+	c.expectItemsTracked()
+
+	// An ordinary owner can dump and restore what a superuser installed.
+	c.exec("CREATE ROLE shop LOGIN")
+	c.exec("CREATE DATABASE shop OWNER shop")
+	c.exec("CREATE DATABASE copy OWNER shop")
+	super, restored := connect(t, c.dsn+" dbname=shop"), connect(t, c.dsn+" dbname=copy user=shop")
+	super.setUp("SET ROLE shop;" + items + "RESET ROLE")
+	dump = runTool(t, nil, "pg_dump", "--format=custom", super.dsn+" user=shop")
+	runTool(t, dump, "pg_restore", "--no-owner", "--no-acl", "-1", "--dbname", restored.dsn)
+	restored.expectItemsTracked()
+	if r := super.status(); r.Events || r.Outdated {
+		t.Errorf("status is %+v", r)
+	}
+	if r := super.setUp("SET txcache.event_triggers = on").status(); !r.Events || r.Outdated {
+		t.Errorf("with event triggers asked for, status is %+v", r)
 	}
 }
 

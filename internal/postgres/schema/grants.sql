@@ -1,3 +1,7 @@
+{{- define "is private" -}}
+(proname IN ('trim', 'sweep', 'changes', 'reach') OR starts_with(proname, 'track_'))
+{{- end -}}
+
 -- Anyone may poll. Only the owner may write, whatever default privileges say.
 DO $$
 DECLARE
@@ -11,17 +15,21 @@ BEGIN
       UNION ALL
       SELECT oid::regclass::text, relowner, relacl, 'SELECT' FROM pg_class
       WHERE relnamespace = 'txcache'::regnamespace AND relname = ANY ({{.Relations}})
+      UNION ALL
+      SELECT 'FUNCTION ' || oid::regprocedure, proowner, coalesce(proacl, acldefault('f', proowner)), ''
+      FROM pg_proc WHERE pronamespace = 'txcache'::regnamespace AND proname = ANY ({{.Functions}}) AND {{template "is private"}}
     ) o (object, owner, acl, allowed), aclexplode(acl)
     WHERE grantee <> owner AND privilege_type <> allowed
     UNION ALL
-    SELECT format(CASE WHEN proname IN ('trim', 'changes') OR starts_with(proname, 'track_')
-      THEN 'REVOKE ALL ON FUNCTION %s FROM PUBLIC' ELSE 'GRANT EXECUTE ON FUNCTION %s TO PUBLIC' END, oid::regprocedure)
-    FROM pg_proc WHERE pronamespace = 'txcache'::regnamespace AND proname = ANY ({{.Functions}})
+    SELECT format('GRANT EXECUTE ON FUNCTION %s TO PUBLIC', oid::regprocedure)
+    FROM pg_proc WHERE pronamespace = 'txcache'::regnamespace AND proname = ANY ({{.Functions}}) AND NOT {{template "is private"}}
   LOOP
     EXECUTE statement;
   END LOOP;
   GRANT USAGE ON SCHEMA txcache TO PUBLIC;
   -- For pg_dump. These tell nothing about any row.
   GRANT SELECT ON txcache.retention, txcache.ticks, txcache.trimmer TO PUBLIC;
+  -- The database's owner could dump it before, and must still be able to.
+  GRANT SELECT ON txcache.log TO pg_database_owner;
 END
 $$;

@@ -20,12 +20,31 @@ type Options struct {
 	NoTriggers bool
 	// WAL publishes the tables, in place of adding triggers to them.
 	WAL bool
+	// Grain is how finely the triggers are to report writes.
+	Grain Grain
+	// Progress, if set, is told how many of the tables that need new triggers have them.
+	Progress func(done, total int)
 }
+
+// A Grain says how finely a table's triggers report writes.
+type Grain int
+
+// The grains.
+const (
+	SameGrain Grain = iota // as last chosen for each table, or else Fine
+	Fine                   // by keys and columns
+	Coarse                 // as writes to the whole table, with no transition tables
+)
+
+// trackAllSQL has the event triggers track every new table.
+const trackAllSQL = "CREATE OR REPLACE FUNCTION txcache.track_all() RETURNS bool LANGUAGE sql AS 'SELECT true';\n"
+
+func (o Options) tracksAll() bool { return len(o.Tables) == 0 && !o.WAL && !o.NoTriggers }
 
 // Install creates the feed or brings it up to date. Where nothing is stale it
 // changes nothing and locks no table. It is safe to run concurrently.
 //
-// It checks all the tables before it changes anything, then takes one table to a
+// It checks all the tables before it changes anything, then takes a few tables to a
 // transaction. If it fails midway, each table is either done or as it was.
 func Install(ctx context.Context, db *sql.DB, o Options) error {
 	p, err := makePlan(ctx, db, o)
@@ -46,14 +65,8 @@ func Install(ctx context.Context, db *sql.DB, o Options) error {
 			return err
 		}
 	}
-	for _, k := range p.trackers {
-		if k.matches(k.table) {
-			continue
-		}
-		err := step(ctx, db, "adding triggers to "+k.table.Name, func(s session, _ home) error { return k.apply(ctx, s) })
-		if err != nil {
-			return err
-		}
+	if err := addTriggers(ctx, db, p.trackers, o.Progress); err != nil {
+		return err
 	}
 	if p.publisher != nil {
 		if err := p.publisher.install(ctx, db); err != nil {
@@ -63,20 +76,14 @@ func Install(ctx context.Context, db *sql.DB, o Options) error {
 	if p.home.exists() && !p.home.Manages {
 		return nil
 	}
-	return step(ctx, db, "dropping unused functions", func(s session, _ home) error { return dropUnused(ctx, s) })
-}
-
-// apply installs k, unless its table has gone or another Install was quicker.
-func (k tracker) apply(ctx context.Context, s session) error {
-	c, err := readCatalog(ctx, s, false, k.table.OID)
-	if err != nil || len(c.tables) == 0 || k.matches(c.tables[0]) {
-		return err
-	}
-	k.table = c.tables[0]
-	if err := s.lock(ctx, k.table); err != nil {
-		return err
-	}
-	return s.exec(ctx, k.sql())
+	return step(ctx, db, "dropping unused functions", func(s session, h home) error {
+		if o.tracksAll() && !h.TracksAll {
+			if err := s.exec(ctx, trackAllSQL); err != nil {
+				return err
+			}
+		}
+		return dropUnused(ctx, s)
+	})
 }
 
 // Script returns the SQL of [Install] for the tables as they are now, whatever is
@@ -92,8 +99,11 @@ func Script(ctx context.Context, db *sql.DB, o Options) (string, error) {
 			"SET search_path = pg_catalog, pg_temp;\nSET lock_timeout = '%s';\n", Format, lockTimeout),
 		shared().install,
 	}
-	for _, k := range p.trackers {
-		parts = append(parts, k.sql())
+	if len(p.trackers) > 0 {
+		parts = append(parts, functionsSQL(p.trackers), triggersSQL(p.trackers))
+	}
+	if o.tracksAll() {
+		parts = append(parts, trackAllSQL)
 	}
 	if p.publisher != nil {
 		parts = append(parts, p.publisher.script()...)
@@ -112,7 +122,11 @@ func makePlan(ctx context.Context, db *sql.DB, o Options) (p plan, err error) {
 	if o.NoTriggers && len(o.Tables) > 0 {
 		return p, errors.New("txcache: tables were named for an install without triggers; name none")
 	}
-	err = transact(ctx, db, func(s session) error {
+	var standby bool
+	if err := db.QueryRowContext(ctx, "SELECT pg_catalog.pg_is_in_recovery()").Scan(&standby); err != nil {
+		return p, fmt.Errorf("txcache: reaching the database: %w", err)
+	}
+	err = transactOn(ctx, db, standby, func(s session) error {
 		named, err := resolve(ctx, s, o.Tables)
 		if err != nil {
 			return err
@@ -144,7 +158,7 @@ func makePlan(ctx context.Context, db *sql.DB, o Options) (p plan, err error) {
 					return fmt.Errorf("txcache: %s has a trigger of its own named %s; rename it", t.Name, g.Name)
 				}
 			}
-			p.trackers = append(p.trackers, c.tracker(t))
+			p.trackers = append(p.trackers, c.tracker(t, o.Grain))
 		}
 		return err
 	})
@@ -231,6 +245,9 @@ func Uninstall(ctx context.Context, db *sql.DB) error {
 	err := step(ctx, db, "uninstalling", func(s session, h home) (err error) {
 		if !h.exists() {
 			return nil
+		}
+		if err := s.exec(ctx, "DROP FUNCTION IF EXISTS txcache.track_all()"); err != nil {
+			return err
 		}
 		if c, err = readCatalog(ctx, s, false); err == nil {
 			p, err = readPublication(ctx, s)

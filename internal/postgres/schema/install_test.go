@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -192,6 +193,21 @@ func TestScriptDoesWhatInstallDoes(t *testing.T) {
 	c.install("a")
 	c.expectPoll("Install after the script")
 	c.expect("INSERT INTO a VALUES (1)", tags(c.oid("a"), all, "id=1"))
+}
+
+func TestInstallTellsItsProgress(t *testing.T) {
+	t.Parallel()
+	c := connect(t, pgtest.DSN(t))
+	c.exec(fmt.Sprintf("DO $$ BEGIN FOR i IN 0..%d LOOP EXECUTE format('CREATE TABLE t%%s ()', i); END LOOP; END $$", batchSize))
+	var told []int
+	for range 2 {
+		if err := Install(t.Context(), c.db, Options{Progress: func(done, total int) { told = append(told, done, total) }}); err != nil {
+			t.Fatal(err)
+		}
+	}
+	if want := []int{batchSize, batchSize + 1, batchSize + 1, batchSize + 1}; !slices.Equal(told, want) {
+		t.Errorf("progress was %v, want %v", told, want)
+	}
 }
 
 func TestWriterNeedsNoRightsOnTheFeed(t *testing.T) {

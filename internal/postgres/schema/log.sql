@@ -1,4 +1,4 @@
--- The schema and its tables. Once they exist, this locks none of them.
+-- The schema and its tables. Once they exist, this file locks none of them.
 DO $$
 DECLARE
   home pg_namespace;

@@ -137,7 +137,7 @@ func TestKeysAreHiddenFromRolesThatCannotReadTheRows(t *testing.T) {
 
 func TestLossOfTheLogIsNoticed(t *testing.T) {
 	t.Parallel()
-	server := pgtest.Start(t)
+	server := pgtest.Start(t, "max_prepared_transactions=2")
 	c := connect(t, server.DSN(t)).setUp("CREATE TABLE t (id int PRIMARY KEY)")
 	shared := c.poll().Shared
 	expectReset := func(after string) {
@@ -148,7 +148,7 @@ func TestLossOfTheLogIsNoticed(t *testing.T) {
 		}
 	}
 	for i := range 2 { // the second finds no retention row
-		c.exec("INSERT INTO txcache.log VALUES (pg_current_xact_id(), 1, -1, NULL)")
+		c.exec(fmt.Sprintf("BEGIN; INSERT INTO t VALUES (-%d); PREPARE TRANSACTION '%[1]d'", i))
 		c.db.Close()
 		server.Kill()
 		server.Restart()
@@ -158,7 +158,15 @@ func TestLossOfTheLogIsNoticed(t *testing.T) {
 			t.Error("the feed does not settle after a crash")
 		}
 	}
-	c.exec("SELECT txcache.trim()")
+	// The log rows of the prepared transactions are gone, whether or not a writer has trimmed since.
+	for i, before := range []string{"SELECT", "SELECT txcache.trim()"} {
+		c.exec(before)
+		c.poll()
+		c.exec(fmt.Sprintf("COMMIT PREPARED '%d'", i))
+		if !c.poll().Lost || c.poll().Lost {
+			t.Errorf("the commit of transaction %d, prepared before a crash, is not reported as lost just once", i)
+		}
+	}
 	shared = c.poll().Shared
 	c.expect("INSERT INTO t VALUES (1); CHECKPOINT", tags(c.oid("t"), all, "id=1"))
 	if c.poll().Shared != shared {

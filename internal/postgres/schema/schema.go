@@ -19,6 +19,8 @@ import (
 	"sync"
 	"text/template"
 
+	"github.com/lib/pq"
+
 	"github.com/txcache/txcache/internal/postgres/wire"
 )
 
@@ -37,9 +39,12 @@ const maxPollKeys = 16384
 // random(), the clock has no state that the writer could miss.
 const trimDue = `get_byte(timestamptz_send(clock_timestamp()), 7) < 3`
 
-// eventsOn is true if both event triggers fire for every command.
-const eventsOn = `(SELECT pg_catalog.count(*) = 2 FROM pg_catalog.pg_event_trigger
-      WHERE evtname = ANY ('{txcache_ddl,txcache_drop}') AND evtenabled = 'A' AND evttags IS NULL)`
+// eventIsOn is true of each of our three rows in pg_event_trigger, if it fires for every command.
+const eventIsOn = `evtname = ANY ('{txcache_ddl,txcache_drop,txcache_start}') AND evtenabled = 'A' AND evttags IS NULL`
+
+// logEdited is the table under which the log records that someone else removed or
+// changed rows of it. No relation has this OID.
+const logEdited = 2
 
 //go:embed *.sql
 var files embed.FS
@@ -75,12 +80,14 @@ type sharedPart struct {
 
 var shared = sync.OnceValue(func() (s sharedPart) {
 	data := struct {
-		Format, LockClass, MaxPollKeys                    int
-		TrimDue, EventsOn, Relations, Functions, Revision string
-	}{Format, lockClass, maxPollKeys, trimDue, eventsOn, nameArray(sharedRelations), "", ""}
+		Format, LockClass, MaxPollKeys, LogEdited                      int
+		TrimDue, EventIsOn, CoarseSpec, Relations, Functions, Revision string
+	}{Format, lockClass, maxPollKeys, logEdited, trimDue, eventIsOn, pq.QuoteLiteral(coarseSpec.text()), nameArray(sharedRelations), "", ""}
 	script := func() string {
 		var parts []string
-		for _, file := range []string{"log.sql", "trim.sql", "digest.sql", "poll.sql", "tick.sql", "events.sql", "grants.sql"} {
+		for _, file := range []string{
+			"log.sql", "trim.sql", "guard.sql", "digest.sql", "poll.sql", "tick.sql", "attach.sql", "follow.sql", "events.sql", "grants.sql",
+		} {
 			parts = append(parts, render(file, data))
 		}
 		return strings.Join(parts, "\n")
@@ -119,16 +126,20 @@ func Detect(ctx context.Context, q wire.Querier) (Installed, error) {
 
 // home is the state of schema txcache, from detect.sql.
 type home struct {
-	Owner        string // empty if there is no such schema
-	Manages      bool   // this role can act as Owner
-	OwnerIsSuper bool
-	Marker       string // the source of txcache.format
-	Relations    []string
-	Functions    []string
-	Granted      bool // this role may poll
-	Ticks        bool // this role may tick
-	Public       bool // every role may do both
-	Events       bool
+	Owner         string // empty if there is no such schema
+	Manages       bool   // this role can act as Owner
+	OwnerIsSuper  bool
+	Marker        string // the source of txcache.format
+	Relations     []string
+	Functions     []string
+	Granted       bool     // this role may poll
+	Ticks         bool     // this role may tick
+	Public        bool     // every role may do both
+	Guarded       bool     // the triggers of guard.sql are on
+	Events        []string // the event triggers that are on
+	WantsEvents   bool     // by events_wanted.sql
+	TracksAll     bool     // Install was asked for all tables
+	TempFileLimit bool     // is set for some sessions
 
 	format   int // zero if the schema is not ours
 	revision string
@@ -150,7 +161,13 @@ func (h home) exists() bool { return h.Owner != "" }
 
 func (h home) installed() Installed {
 	problem := h.problem()
-	return Installed{Usable: problem == "", Problem: problem, Ticks: problem == "" && h.Ticks && h.complete(), Events: problem == "" && h.Events}
+	return Installed{Usable: problem == "", Problem: problem, Ticks: problem == "" && h.Ticks && h.complete(), Events: problem == "" && h.events()}
+}
+
+// events reports whether the feed's functions find all their event triggers on.
+// Those from before txcache.tick have no txcache_start.
+func (h home) events() bool {
+	return len(h.Events) == 3 || len(h.Events) == 2 && !slices.Contains(h.Events, "txcache_start") && !slices.Contains(h.Functions, "tick")
 }
 
 // complete reports whether the schema has all that this build installs.
@@ -166,7 +183,8 @@ func (h home) has(functions []string) bool {
 
 // current reports whether running the shared part again would change nothing.
 func (h home) current() bool {
-	return h.revision == shared().revision && h.complete() && h.Public && (h.Events || !h.OwnerIsSuper)
+	return h.revision == shared().revision && h.complete() && h.Public && h.Guarded &&
+		(!h.OwnerIsSuper || h.WantsEvents && h.events() || !h.WantsEvents && len(h.Events) == 0)
 }
 
 // conflict says why this build must leave the schema alone, if it must.

@@ -15,9 +15,12 @@ type Report struct {
 	Owner    string // the role that can run Install and Uninstall
 	Outdated bool   // Install would update the shared part
 	WAL      bool   // the WAL feed is installed
-	LogRows  int64
-	LogBytes int64
-	Tables   []TableReport // all users' tables, in order of name
+	// TempFileLimit means that temp_file_limit is set for some sessions. It counts the
+	// transition tables of a large write.
+	TempFileLimit bool
+	LogRows       int64
+	LogBytes      int64
+	Tables        []TableReport // all users' tables, in order of name
 }
 
 // A TableReport describes one table.
@@ -27,6 +30,9 @@ type TableReport struct {
 	Tracked bool // it and all its ancestors have working triggers, or else are published
 	WAL     bool // Tracked, Keys and Problems are about the WAL feed
 	Keys    [][]string
+	// Coarse triggers report every write as one to the whole table. They are Provisional
+	// if Install would replace them with finer ones.
+	Coarse, Provisional bool
 	// Problems cost hits, and each names its cure. A table that was simply never
 	// installed has none.
 	Problems []string
@@ -55,7 +61,7 @@ func status(ctx context.Context, q wire.Querier, onlyWAL bool) (Report, error) {
 	if err != nil {
 		return Report{}, err
 	}
-	r.WAL = p.Ours
+	r.WAL, r.TempFileLimit = p.Ours, h.TempFileLimit
 	var hidden []uint32
 	if r.Usable {
 		if hidden, err = r.readLog(ctx, q, c); err != nil {
@@ -112,7 +118,7 @@ func (c catalog) report(t *table) TableReport {
 		}
 		return r
 	}
-	r.Tracked, r.Keys = true, t.tracking(have).Keys
+	r.Tracked, r.Coarse, r.Keys = true, have.Coarse, t.tracking(have).Keys
 	for _, ancestor := range c.reach(t.Parents, func(t *table) []uint32 { return t.Parents }) {
 		if _, problem := ancestor.installed(); problem != "" {
 			r.Tracked, r.Keys = false, nil
@@ -124,8 +130,10 @@ func (c catalog) report(t *table) TableReport {
 			note("its partition or child %s is not tracked", child.Name)
 		}
 	}
-	switch k := c.tracker(t); {
+	switch k := c.tracker(t, SameGrain); {
 	case k.matches(t):
+	case have.Coarse && !k.spec.Coarse:
+		r.Provisional = true
 	case k.spec.Coarse && !have.Coarse:
 		note("it has gained a foreign child, and writes through it to that child fail")
 	case !slices.Equal(k.spec.Columns, have.Columns):

@@ -27,6 +27,7 @@ SELECT pg_catalog.json_build_object(
     WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND attgenerated <> 'v' ORDER BY attnum),
 {{- if .Full}}
   'Parents', ARRAY(SELECT inhparent::pg_catalog.int8 FROM pg_catalog.pg_inherits WHERE inhrelid = c.oid),
+  'Partition', relispartition,
   'Indexes', ARRAY(
     SELECT pg_catalog.json_build_object('Unique', indisunique, 'Columns', (indkey::pg_catalog.int2[])[0:indnkeyatts - 1],
       'Name', (SELECT i.relname FROM pg_catalog.pg_class i WHERE i.oid = indexrelid), 'Primary', indisprimary,

@@ -46,12 +46,28 @@ DECLARE
   total int8;
   cols int8; -- NULL for all
   keys int4[]; -- NULL for all rows
+{{- if .Routed}}
+  command text COLLATE "C";
+{{- end}}
 BEGIN
 {{- if .Columns}}
   IF TG_OP = 'UPDATE' THEN
+    {{- if .Routed}}
+    -- The transition tables of a MERGE lack the rows that it moves, and can have wrong ones.
+    -- Nothing tells a MERGE but its text, which is the client's or in the calling frame.
+    GET DIAGNOSTICS command = PG_CONTEXT;
+    command := CASE WHEN strpos(command, chr(10)) = 0 THEN current_query()
+      WHEN starts_with(split_part(command, chr(10), 2), 'SQL statement "') THEN command END;
+    IF (octet_length(command) < 1000000 AND command ~* 'update|delete' AND command !~* '[[:<:]](merge|execute)[[:>:]]') IS NOT TRUE THEN
+      total := {{.Limits.ColumnRows}} + 1;
+    ELSE
+    {{- end}}
     -- The two counts differ if a row was lost on its way to another partition.
     PERFORM FROM txcache_old LIMIT {{.Limits.ColumnRows}} + 1;
     GET DIAGNOSTICS total = ROW_COUNT;
+    {{- if .Routed}}
+    END IF;
+    {{- end}}
     IF total = 1 THEN
       BEGIN
         SELECT {{.Typed.Changed}}, {{if .Keys}}ARRAY[{{.Paired.Hashes "o."}}]{{else}}NULL::int4[]{{end}}

@@ -20,22 +20,16 @@ type trigger struct {
 	Argument string
 }
 
-// A triggerKind is one of the triggers that a tracked table has.
+// A triggerKind is one of the triggers that txcache.track_table gives a table.
 type triggerKind struct {
-	name        string
-	bits        int // its pg_trigger.tgtype
-	event       string
-	transitions string
+	name string
+	bits int // its pg_trigger.tgtype
 }
 
 const updateTrigger = "txcache_update" // the one that carries the spec
 
 var triggerKinds = []triggerKind{
-	{"txcache_insert", 4, "INSERT", "NEW TABLE txcache_new"},
-	{"txcache_delete", 8, "DELETE", "OLD TABLE txcache_old"},
-	{updateTrigger, 16, "UPDATE", "OLD TABLE txcache_old NEW TABLE txcache_new"},
-	{"txcache_truncate", 32, "TRUNCATE", ""},
-	{"txcache_replica", 1 | 4 | 8 | 16, "INSERT OR UPDATE OR DELETE", ""},
+	{"txcache_insert", 4}, {"txcache_delete", 8}, {updateTrigger, 16}, {"txcache_truncate", 32}, {"txcache_replica", 1 | 4 | 8 | 16},
 }
 
 func (k triggerKind) perRow() bool { return k.bits&1 != 0 }
@@ -72,53 +66,70 @@ func (t *table) hasTriggers() bool {
 type tracker struct {
 	table    *table
 	spec     spec
-	argument string
-	body     string
+	body     string // empty if the function is in the shared part
 	function string // named for its body, so tables of one shape share it
 }
 
-func (c catalog) tracker(t *table) tracker {
+// tracker needs a full catalog.
+func (c catalog) tracker(t *table, grain Grain) tracker {
+	var have spec
+	_ = json.Unmarshal([]byte(t.trigger(updateTrigger).Argument), &have) // with no triggers, nothing was chosen
 	s := c.wanted(t)
-	argument, _ := json.Marshal(s) // strings and numbers always encode
-	data := bodyData{spec: s, table: t, Limits: statementLimits, TrimDue: trimDue}
-	body := render("track.sql", data)
-	return tracker{t, s, string(argument), body, "track_" + digest(body)}
+	if chosen := grain == Coarse || grain == SameGrain && have.Chosen; chosen || s.Coarse {
+		s = coarseSpec
+		s.Chosen = chosen
+		return tracker{table: t, spec: s, function: "track_coarse"}
+	}
+	// A partition is treated as its parent, so that a new one can take its parent's triggers.
+	if s.Routed = t.Kind == partitionedTable || t.Partition; s.Routed {
+		family := c.family(t)
+		for _, name := range s.Columns {
+			if slices.ContainsFunc(family, func(t *table) bool { return t.column(name).Generated }) {
+				s.Generated = append(s.Generated, name)
+				s.Keys = slices.DeleteFunc(s.Keys, func(key []string) bool { return slices.Contains(key, name) })
+			}
+		}
+	}
+	body := render("track.sql", bodyData{spec: s, table: t, Limits: statementLimits, TrimDue: trimDue})
+	return tracker{t, s, body, "track_" + digest(body)}
 }
 
 // matches reports whether t has just these triggers already.
 func (k tracker) matches(t *table) bool {
 	_, problem := t.installed()
 	update := t.trigger(updateTrigger)
-	return problem == "" && update.Function == k.function && update.Argument == k.argument
+	return problem == "" && update.Function == k.function && update.Argument == k.spec.text()
 }
 
-// sql returns one statement, so that it is atomic however a script is run.
-func (k tracker) sql() string {
+// functionsSQL creates the trackers' functions, each in one statement with its rights.
+func functionsSQL(trackers []tracker) string {
 	var b strings.Builder
-	function := "txcache." + k.function
-	fmt.Fprintf(&b, "\nBEGIN\nCREATE OR REPLACE FUNCTION %s() RETURNS trigger LANGUAGE plpgsql\n", function)
-	fmt.Fprintf(&b, "SECURITY DEFINER SET search_path = pg_catalog, pg_temp\nAS %s;\n", dollarQuote("body", k.body))
-	fmt.Fprintf(&b, "REVOKE ALL ON FUNCTION %s() FROM PUBLIC;\n", function)
-	var enable []string
-	for _, kind := range k.table.triggerKinds() {
-		fmt.Fprintf(&b, "CREATE OR REPLACE TRIGGER %s AFTER %s ON %s\n  ", kind.name, kind.event, k.table.Name)
-		if kind.perRow() {
-			b.WriteString("FOR EACH ROW EXECUTE FUNCTION txcache.track_replica();\n")
-			enable = append(enable, "ENABLE REPLICA TRIGGER "+kind.name)
+	made := map[string]bool{}
+	for _, k := range trackers {
+		if k.body == "" || made[k.function] {
 			continue
 		}
-		if kind.transitions != "" && !k.spec.Coarse {
-			fmt.Fprintf(&b, "REFERENCING %s ", kind.transitions)
-		}
-		argument := ""
-		if kind.name == updateTrigger {
-			argument = pq.QuoteLiteral(k.argument)
-		}
-		fmt.Fprintf(&b, "EXECUTE FUNCTION %s(%s);\n", function, argument)
-		enable = append(enable, "ENABLE ALWAYS TRIGGER "+kind.name)
+		made[k.function] = true
+		fmt.Fprintf(&b, "DO %s;\n", dollarQuote("function", fmt.Sprintf(`
+BEGIN
+CREATE OR REPLACE FUNCTION txcache.%s() RETURNS trigger LANGUAGE plpgsql
+SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+AS %s;
+REVOKE ALL ON FUNCTION txcache.%[1]s() FROM PUBLIC;
+END
+`, k.function, dollarQuote("body", k.body))))
 	}
-	fmt.Fprintf(&b, "ALTER TABLE ONLY %s\n  %s;\nEND\n", k.table.Name, strings.Join(enable, ",\n  "))
-	return "DO " + dollarQuote("table", b.String()) + ";\n"
+	return b.String()
+}
+
+// triggersSQL has one statement for each table, so that it is atomic however a script is run.
+func triggersSQL(trackers []tracker) string {
+	var b strings.Builder
+	for _, k := range trackers {
+		fmt.Fprintf(&b, "SELECT txcache.track_table(%s, 'txcache.%s', %s);\n",
+			pq.QuoteLiteral(k.table.Name), k.function, pq.QuoteLiteral(k.spec.text()))
+	}
+	return b.String()
 }
 
 // dollarQuote quotes text with a delimiter that it does not contain.

@@ -220,6 +220,7 @@ func TestPartitions(t *testing.T) {
 	c.expect("TRUNCATE p", tags(p, all), tags(low, all), tags(high, all))
 
 	c.exec("CREATE TABLE later PARTITION OF p DEFAULT")
+	c.exec("DROP TRIGGER txcache_insert ON later")
 	c.expectTracked(false, "later")
 	c.expectProblem("p", "public.later is not tracked")
 	c.exec("ALTER TABLE p DETACH PARTITION low")
@@ -250,10 +251,8 @@ func TestForeignPartitionKeepsTakingWrites(t *testing.T) {
 		CREATE FOREIGN TABLE f PARTITION OF p DEFAULT SERVER self OPTIONS (table_name 'remote')`,
 		c.value("SHOW port"), c.value("SELECT current_database()")))
 	const writes = "INSERT INTO p VALUES (1); UPDATE p SET id = 2; DELETE FROM p"
-	c.exec(writes)
-	c.expectTracked(false, "p")
-	c.install()
 	c.expectTracked(true, "p")
+	c.expectProblem("p", "")
 	c.expectTracked(false, "f")
 	c.expect(writes, tags(c.oid("p"), all), tags(c.oid("remote"), all))
 
@@ -267,15 +266,16 @@ func TestForeignPartitionKeepsTakingWrites(t *testing.T) {
 func TestTriggersThatMayNotFire(t *testing.T) {
 	t.Parallel()
 	c := installed(t, "CREATE TABLE t (id int PRIMARY KEY)")
+	before := c.status().LogRows
 	c.expect("SET session_replication_role = replica; INSERT INTO t SELECT generate_series(1, 50); RESET ALL", tags(c.oid("t"), all))
-	if n := c.number("SELECT count(*) FROM txcache.log WHERE rel <> 0"); n != 2 {
+	if n := c.status().LogRows - before; n != 2 {
 		t.Errorf("the statement logged %d rows, want one for each of two triggers", n)
 	}
 	for _, ddl := range []string{
 		"ALTER TABLE t DISABLE TRIGGER txcache_delete",
 		"ALTER TABLE t DISABLE TRIGGER txcache_replica",
-		"ALTER TABLE t DISABLE TRIGGER ALL; ALTER TABLE t ENABLE TRIGGER ALL",
 		"DROP TRIGGER txcache_truncate ON t",
+		"DROP EVENT TRIGGER txcache_ddl; ALTER TABLE t DISABLE TRIGGER ALL; ALTER TABLE t ENABLE TRIGGER ALL",
 	} {
 		c.exec(ddl)
 		c.expectTracked(false, "t")

@@ -6,7 +6,19 @@
 --  2. It reads one short index range, far from where writers insert, and deletes
 --     each row as it reads it. So its predicate locks cover no insert.
 --  3. It uses setval, never nextval, which would change the writer's lastval().
+--  4. Whatever else gets in its way, such as a lock or an extension, it gives up.
 CREATE OR REPLACE FUNCTION txcache.trim() RETURNS void LANGUAGE plpgsql
+SET search_path = pg_catalog, pg_temp SET lock_timeout = '10ms'
+AS $$
+BEGIN
+  PERFORM txcache.sweep();
+EXCEPTION WHEN OTHERS THEN
+  RAISE LOG 'txcache: the log was not trimmed: %', SQLERRM;
+END
+$$;
+
+-- The work of txcache.trim. Each UPDATE and DELETE has a WHERE, which pg-safeupdate demands.
+CREATE OR REPLACE FUNCTION txcache.sweep() RETURNS void LANGUAGE plpgsql
 SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan SET jit = off
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET enable_material = off
 SET enable_hashjoin = off SET enable_mergejoin = off
@@ -43,8 +55,9 @@ BEGIN
   IF NOT FOUND OR greatest(was.born, was.mark, was.cap) > greatest(me, pg_snapshot_xmax(snap)) THEN
     -- After a crash, or a restore from a cluster whose xids were higher.
     DELETE FROM txcache.log WHERE xid > greatest(me, pg_snapshot_xmax(pg_current_snapshot()));
-    DELETE FROM txcache.retention;
-    INSERT INTO txcache.retention (mark_tick, cap_tick) VALUES (tick, tick);
+    DELETE FROM txcache.retention WHERE born IS NOT NULL;
+    -- A transaction that was prepared before the crash may yet commit, without its rows.
+    INSERT INTO txcache.retention (horizon, mark_tick, cap_tick) VALUES (me, tick, tick);
     RETURN;
   END IF;
 
@@ -72,8 +85,9 @@ BEGIN
       r.sweep_tick := tick;
     END IF;
     behind := abs(tick - r.sweep_tick) > 500;
-    -- Many batches in one transaction would merge into a predicate lock on the whole log.
-    IF behind OR previous <> me OR current_setting('transaction_isolation') <> 'serializable' THEN
+    -- Many batches in one transaction would merge into a predicate lock on the whole log,
+    -- and each takes a subtransaction ID, of which a session can hold 64 cheaply.
+    IF behind OR previous <> me THEN
       batch := CASE WHEN behind THEN 10000 ELSE 500 END;
       WITH gone AS (
         DELETE FROM txcache.log l
@@ -91,26 +105,8 @@ BEGIN
   IF r IS DISTINCT FROM was THEN
     UPDATE txcache.retention SET horizon = greatest(horizon, r.horizon), swept = r.swept, straggler = r.straggler,
       sweep_tick = r.sweep_tick, mark = r.mark, mark_tick = r.mark_tick, mark_time = r.mark_time,
-      cap = r.cap, cap_tick = r.cap_tick;
+      cap = r.cap, cap_tick = r.cap_tick
+    WHERE born IS NOT NULL;
   END IF;
-END
-$$;
-
--- Logical replication fires row triggers only. This one logs the table tag,
--- once for each run of rows of one table.
-CREATE OR REPLACE FUNCTION txcache.track_replica() RETURNS trigger LANGUAGE plpgsql
-SECURITY DEFINER SET search_path = pg_catalog, pg_temp
-AS $$
-DECLARE
-  run text := concat(pg_current_xact_id(), ' ', TG_RELID);
-BEGIN
-  IF current_setting('txcache.replicated', true) IS DISTINCT FROM run THEN
-    run := set_config('txcache.replicated', run, true);
-    INSERT INTO txcache.log VALUES (pg_current_xact_id(), TG_RELID, -1, NULL);
-    IF {{.TrimDue}} THEN
-      PERFORM txcache.trim();
-    END IF;
-  END IF;
-  RETURN NULL;
 END
 $$;

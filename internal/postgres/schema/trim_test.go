@@ -3,6 +3,8 @@ package schema
 import (
 	"database/sql"
 	"fmt"
+	"regexp"
+	"strings"
 	"testing"
 
 	"github.com/txcache/txcache/internal/testkit/pgtest"
@@ -53,7 +55,7 @@ func TestWritersTrimTheLogByAge(t *testing.T) {
 func TestLogIsBoundedWhileAWriterStaysOpen(t *testing.T) {
 	c := installed(t, counters)
 	reader, open := connect(t, c.dsn), connect(t, c.dsn).begin("")
-	pgtest.Exec(t, open, "INSERT INTO txcache.log VALUES (pg_current_xact_id(), 2, -1, NULL)")
+	pgtest.Exec(t, open, "INSERT INTO txcache.log VALUES (pg_current_xact_id(), 9, -1, NULL)")
 	c.fill(400000)
 	if rows := c.status().LogRows; rows > 260000 {
 		t.Errorf("the log has %d rows", rows)
@@ -66,11 +68,57 @@ func TestLogIsBoundedWhileAWriterStaysOpen(t *testing.T) {
 		t.Fatal(err)
 	}
 	c.fill(500)
-	if n := c.number("SELECT count(*) FROM txcache.log WHERE rel = 2"); n != 0 {
+	if n := c.number("SELECT count(*) FROM txcache.log WHERE rel = 9"); n != 0 {
 		t.Error("the late writer's row was not trimmed")
 	}
 	if !reader.poll().Lost {
 		t.Error("the late writer's row is gone, and the reader was not told")
+	}
+}
+
+func TestTrimmingNeverFailsAWrite(t *testing.T) {
+	t.Parallel()
+	// As pg-safeupdate demands.
+	for _, statement := range regexp.MustCompile(`(?s)(DELETE FROM|UPDATE) txcache\..*?;`).FindAllString(shared().install, -1) {
+		if !strings.Contains(statement, "WHERE") {
+			t.Errorf("no WHERE in %s", statement)
+		}
+	}
+	c := installed(t, counters+`; CREATE SEQUENCE refusals;
+		CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE 'no %', nextval('public.refusals'); END $$`)
+	c.exec(`UPDATE txcache.retention SET cap_tick = -5000;
+		CREATE TRIGGER refuse BEFORE UPDATE ON txcache.retention EXECUTE FUNCTION refuse()`)
+	c.write(1500)
+	if c.value("SELECT is_called FROM refusals") != "true" {
+		t.Error("no write tried to trim")
+	}
+	pgtest.Exec(t, connect(t, c.dsn).begin(""), "LOCK txcache.retention")
+	c.exec("SELECT txcache.trim()")
+}
+
+func TestScriptThatEmptiesEveryTableIsNoticed(t *testing.T) {
+	t.Parallel()
+	each := func(format string) string {
+		return `DO $$ DECLARE r regclass; BEGIN FOR r IN SELECT oid FROM pg_class WHERE relkind = 'r' AND oid >= 16384 ORDER BY oid
+			LOOP EXECUTE format('` + format + `', r); END LOOP; END $$;`
+	}
+	owner, _ := asOwner(t)
+	for _, c := range []*client{owner.setUp(counters), installed(t, counters)} {
+		for _, script := range []string{
+			each("DELETE FROM %s"), each("TRUNCATE %s"), "DELETE FROM txcache.log",
+			each("ALTER TABLE %s DISABLE TRIGGER ALL") + each("DELETE FROM %s") + each("ALTER TABLE %s ENABLE TRIGGER ALL"),
+		} {
+			for _, c.ticks = range []bool{false, true, true} {
+				before := c.poll()
+				c.exec("INSERT INTO t VALUES (-1); DELETE FROM t")
+				c.exec(script)
+				if p := c.poll(); !p.Lost && p.Shared == before.Shared {
+					t.Errorf("the feed gave %+v after %s", p, script)
+				}
+			}
+		}
+		c.install()
+		c.expect("INSERT INTO t VALUES (1)", tags(c.oid("t"), all, "id=1"))
 	}
 }
 
