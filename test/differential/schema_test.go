@@ -33,6 +33,7 @@ type table struct {
 	relation
 	key      []column // empty if it has no primary key
 	children []string // partitions or heirs
+	by       column   // the partition key, if it has one
 }
 
 // A schema is some random tables with their rows, and views and functions on them.
@@ -65,7 +66,7 @@ func newSchema(d dice) *schema {
 		setOps: pick(d, 3, 15, 50), subqueries: pick(d, 10, 30, 60), groups: pick(d, 5, 20, 45), keyed: pick(d, 30, 90),
 	}
 	for range 3 + d.IntN(3) {
-		s.addTable(d)
+		s.addTable(d, d.IntN(10))
 	}
 	s.addIndirectWrites(d)
 	s.addFunctions(d)
@@ -87,7 +88,12 @@ func newSchema(d dice) *schema {
 	return s
 }
 
-func (s *schema) addTable(d dice) {
+// Layouts below these are a partitioned table, and else one with an heir.
+const partitioned, inherited = 3, 4
+
+var generated = column{name: "g", kind: intKind, typeName: "int GENERATED ALWAYS AS (a / 2) STORED", computed: true}
+
+func (s *schema) addTable(d dice, layout int) {
 	t := &table{relation: relation{name: "t" + strconv.Itoa(len(s.tables)), reads: 1 << len(s.tables)}}
 	keyNames := pick(d, []string{"id"}, []string{"id"}, []string{"id", "a"}, []string{"s", "id"}, []string{"u"}, []string{"s"}, nil)
 	for _, c := range shuffled(d, commonColumns) {
@@ -100,17 +106,20 @@ func (s *schema) addTable(d dice) {
 		t.key = append(t.key, t.column(name))
 	}
 	s.tables = append(s.tables, t)
-	switch layout := d.IntN(10); {
-	case layout < 3:
+	switch {
+	case layout < partitioned:
+		if layout == 0 {
+			t.columns = append(t.columns, generated)
+		}
 		s.partition(d, t)
-	case layout < 4:
+	case layout < inherited:
 		t.children = []string{t.name + "_heir"}
 		s.add("CREATE TABLE %s (%s); CREATE TABLE %s (extra int) INHERITS (%[1]s)", t.name, definitions(t.columns, t.key), t.children[0])
 	default:
 		s.add("CREATE TABLE %s (gone int, %s); ALTER TABLE %[1]s DROP gone", t.name, definitions(t.columns, t.key))
 		if d.chance(30) {
-			s.add("ALTER TABLE %s ADD g int GENERATED ALWAYS AS (a / 2) STORED", t.name)
-			t.columns = append(t.columns, column{name: "g", kind: intKind, computed: true})
+			s.add("ALTER TABLE %s ADD g %s", t.name, generated.typeName)
+			t.columns = append(t.columns, generated)
 		}
 	}
 	for range 3 + d.IntN(3) {
@@ -138,8 +147,8 @@ func (s *schema) addTable(d dice) {
 	}
 }
 
-// partition makes t with two levels of partitions, one of which has its columns
-// in another order.
+// partition makes t with two levels of partitions. One has its columns in another
+// order, and none has t's dropped column.
 func (s *schema) partition(d dice, t *table) {
 	by := t.column("a")
 	if t.key != nil {
@@ -153,7 +162,8 @@ func (s *schema) partition(d dice, t *table) {
 			first = "FOR VALUES FROM (0) TO (3)"
 		}
 	}
-	s.add("CREATE TABLE %s (%s) PARTITION BY %s (%s)", t.name, definitions(t.columns, t.key), strategy, by.name)
+	t.by = by
+	s.add("CREATE TABLE %s (gone int, %s) PARTITION BY %s (%s); ALTER TABLE %[1]s DROP gone", t.name, definitions(t.columns, t.key), strategy, by.name)
 	s.add("CREATE TABLE %s_0 (%s); ALTER TABLE %[1]s ATTACH PARTITION %[1]s_0 %[3]s", t.name, definitions(shuffled(d, t.columns), nil), first)
 	s.add("CREATE TABLE %s_1 PARTITION OF %[1]s %s PARTITION BY LIST (%s)", t.name, second, by.name)
 	s.add("CREATE TABLE %s_1a PARTITION OF %[1]s_1 FOR VALUES IN (%s)", t.name, d.literal(by.kind))

@@ -37,11 +37,7 @@ func (s *schema) newWrite(d dice, version int) write {
 	case n < 92:
 		return write{statements: []string{fmt.Sprintf("WITH w AS (%s RETURNING 1) SELECT count(*) FROM w", t.update(d, t.name))}}
 	case n < 96:
-		var row []any
-		for _, c := range t.writable() {
-			row = append(row, d.spell(c.kind))
-		}
-		return write{statements: []string{fmt.Sprintf("COPY %s (%s) FROM STDIN", t.name, list(t.writable(), columnName))}, copyRows: [][]any{row}}
+		return t.copyIn(d)
 	case n < 97:
 		return write{statements: []string{t.bulkInsert(d), "DELETE FROM " + t.name + " WHERE id >= 100", t.update(d, t.name)}}
 	case n < 99 || d.chance(50):
@@ -58,7 +54,7 @@ func (s *schema) statement(d dice, t *table, version int) string {
 	case n < 22:
 		return t.insert(d, target, pick(d, 1, 1, 1, 3)) + pick(d, "", " ON CONFLICT DO NOTHING")
 	case n < 28 && t.key != nil:
-		return fmt.Sprintf("%s ON CONFLICT (%s) DO UPDATE SET %s = excluded.%[3]s", t.insert(d, t.name, 1), list(t.key, columnName), c.name)
+		return t.upsert(d, c)
 	case n < 38:
 		return fmt.Sprintf("DELETE FROM %s WHERE %s", target, t.where(d))
 	case n < 40:
@@ -72,11 +68,70 @@ func (s *schema) statement(d dice, t *table, version int) string {
 	case n < 52:
 		return fmt.Sprintf("UPDATE %s SET a = %d - a", target, distinctValues-1)
 	case n < 57 && version >= 15:
-		return fmt.Sprintf(`MERGE INTO %s x USING (VALUES (%s)) y (id) ON x.id = y.id WHEN MATCHED AND x.a > 4 THEN DELETE
-			WHEN MATCHED THEN UPDATE SET %s WHEN NOT MATCHED THEN INSERT (%s) VALUES %s`,
-			target, d.typed(intKind), assignment(d, c), list(t.writable(), columnName), t.row(d))
+		return t.merge(d, target, version, 1+d.IntN(7))
 	}
 	return t.update(d, target)
+}
+
+func (t *table) copyIn(d dice) write {
+	w := write{statements: []string{fmt.Sprintf("COPY %s (%s) FROM STDIN", t.target(d), list(t.writable(), columnName))}}
+	for range pick(d, 1, 1, 3) {
+		var row []any
+		for _, c := range t.writable() {
+			row = append(row, d.spell(c.kind))
+		}
+		w.copyRows = append(w.copyRows, row)
+	}
+	return w
+}
+
+func (t *table) upsert(d dice, c column) string {
+	return fmt.Sprintf("%s ON CONFLICT (%s) DO UPDATE SET %s = excluded.%[3]s", t.insert(d, t.name, pick(d, 1, 1, 3)), list(t.key, columnName), c.name)
+}
+
+// merge has a bit of actions for each of DELETE, UPDATE and INSERT. Its UPDATE often
+// moves the row to another partition.
+func (t *table) merge(d dice, target string, version, actions int) string {
+	ids := list(d.Perm(distinctValues)[:pick(d, 1, 2, 4)], func(id int) string { return fmt.Sprintf("(%d)", id) })
+	text := fmt.Sprintf("MERGE INTO %s x USING (VALUES %s) y (id) ON x.id = y.id", target, ids)
+	c := pick(d, t.writable()...)
+	if t.by.name != "" && d.chance(60) {
+		c = t.by
+	}
+	if actions&1 != 0 {
+		text += " WHEN MATCHED AND x.a > 4 THEN DELETE"
+	}
+	if actions&2 != 0 {
+		text += " WHEN MATCHED THEN UPDATE SET " + assignment(d, c)
+		if version >= 17 && d.chance(30) {
+			text += fmt.Sprintf(" WHEN NOT MATCHED BY SOURCE AND x.a = %s THEN UPDATE SET %s", d.literal(intKind), assignment(d, c))
+		}
+	}
+	if actions&4 != 0 {
+		text += fmt.Sprintf(" WHEN NOT MATCHED THEN INSERT (%s) VALUES %s", list(t.writable(), columnName), t.row(d))
+	}
+	if version >= 17 && d.chance(20) {
+		return fmt.Sprintf("WITH w AS (%s RETURNING 1) %s", text, t.update(d, target))
+	}
+	return text
+}
+
+// routedWrite returns the n-th of all the ways for a row to reach a partition or leave it.
+func (t *table) routedWrite(d dice, version, n int) write {
+	text := t.insert(d, t.name, 3) + " ON CONFLICT DO NOTHING"
+	switch n %= 11; {
+	case n == 0:
+		return t.copyIn(d)
+	case n == 1 && t.key != nil:
+		text = t.upsert(d, pick(d, t.writable()...))
+	case n == 2:
+		text = fmt.Sprintf("UPDATE %s SET %s WHERE %s", t.name, assignment(d, t.by), t.where(d))
+	case n == 3:
+		text = fmt.Sprintf("DELETE FROM %s WHERE id IN (%s, %s); %s", t.name, d.literal(intKind), d.literal(intKind), text)
+	case n > 3 && version >= 15:
+		text = t.merge(d, t.name, version, n-3)
+	}
+	return write{statements: []string{text}}
 }
 
 // target returns t or one of its children.
