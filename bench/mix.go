@@ -26,7 +26,8 @@ func (b *bench) mix(ctx context.Context) (err error) {
 	}
 	b.mixed = rs
 	targets := map[string]report.Target{"default": {AtLeast: 2}, "pool": {AtLeast: 2}, "stale": {AtLeast: 3.3}}
-	b.publish(tabulate(entrants, rs.rate(), rs.ratio(rate, targets), rs.serverCPU(), rs.latency("p99", 0.99), rs.hitRate(), rs.torn()))
+	b.publish(tabulate(entrants, rs.rate(), rs.ratio(rate, targets), rs.serverCPU(), rs.hitRate(), rs.torn()))
+	b.print(tabulate(entrants, rs.latency("p50", 0.5), rs.latency("p99", 0.99)))
 	b.print(rs.misses(entrants))
 	return nil
 }

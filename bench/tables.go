@@ -4,6 +4,8 @@ import (
 	"context"
 	"database/sql"
 	"fmt"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/txcache/txcache"
@@ -29,10 +31,11 @@ const (
 	END $$`
 )
 
-// A catalog is a database with many relations, as a role that is no superuser sees it.
+// A catalog is a database with many relations. Its owner is no superuser, so Install can
+// add no event triggers.
 type catalog struct {
 	name, script   string
-	dsn            string
+	tables         []string // the cache reads them all, and must then watch their definitions
 	install        time.Duration
 	writer, cached *sql.DB
 }
@@ -44,10 +47,14 @@ func (b *bench) tables(ctx context.Context) error {
 	}
 	var catalogs []*catalog
 	for _, n := range []int{b.rows(10), b.rows(500), b.rows(2000)} {
-		catalogs = append(catalogs, &catalog{name: report.Count(n) + " tables", script: fmt.Sprintf(tablesSQL, n)})
+		c := &catalog{name: report.Count(n) + " tables", script: fmt.Sprintf(tablesSQL, n)}
+		for t := 2; t <= n; t++ {
+			c.tables = append(c.tables, fmt.Sprint("t", t))
+		}
+		catalogs = append(catalogs, c)
 	}
 	days := b.rows(365)
-	partitioned := &catalog{name: fmt.Sprint(days, " partitions"), script: fmt.Sprintf(partitionsSQL, days, rowsPerDay)}
+	partitioned := &catalog{name: fmt.Sprint(days, " partitions"), script: fmt.Sprintf(partitionsSQL, days, rowsPerDay), tables: []string{"events"}}
 	catalogs = append(catalogs, partitioned)
 
 	var cases []measure.Case
@@ -79,21 +86,39 @@ func (b *bench) tables(ctx context.Context) error {
 }
 
 func (b *bench) openCatalog(ctx context.Context, c *catalog) error {
-	name, err := b.postgres.create(ctx, "template0", fmt.Sprintf(productsSQL, "products", rowsPerTable), c.script,
-		"GRANT SELECT, UPDATE ON ALL TABLES IN SCHEMA public TO "+ordinaryRole)
+	name, err := b.postgres.create(ctx, "template0 OWNER "+ordinaryRole)
 	if err != nil {
 		return err
 	}
+	dsn := b.postgres.DSN(name) + " user=" + ordinaryRole
+	if err := execute(ctx, dsn, fmt.Sprintf(productsSQL, "products", rowsPerTable), c.script); err != nil {
+		return err
+	}
 	start := time.Now()
-	if err := install(ctx, b.postgres.DSN(name)); err != nil {
+	if err := install(ctx, dsn); err != nil {
 		return err
 	}
-	c.install, c.dsn = time.Since(start), b.postgres.DSN(name)+" user="+ordinaryRole
-	if c.writer, err = b.open("postgres", c.dsn); err != nil {
+	c.install = time.Since(start)
+	if c.writer, err = b.open("postgres", dsn); err != nil {
 		return err
 	}
-	if c.cached, err = b.open("txcache", c.dsn); err != nil {
+	if c.cached, err = b.open("txcache", dsn); err != nil {
 		return err
+	}
+	for batch := range slices.Chunk(c.tables, 20) {
+		query := "SELECT (SELECT max(id) FROM " + strings.Join(batch, "), (SELECT max(id) FROM ") + ")"
+		err := view(ctx, c.cached, func(tx *sql.Tx) error {
+			rows, err := tx.QueryContext(ctx, query)
+			if err != nil {
+				return err
+			}
+			for rows.Next() { // to the end, or it may not be stored
+			}
+			return rows.Err()
+		})
+		if err != nil {
+			return err
+		}
 	}
 	return (&feed{writer: c.writer, cached: c.cached}).await(ctx)
 }
@@ -128,8 +153,14 @@ func (b *bench) partitionMiss(ctx context.Context, c *catalog, days int) error {
 		}}
 	}
 	floor, subject := on("floor", c.writer), on("partition", c.cached)
-	// A backend opens each partition for the first time in the turn that only warms up.
-	times, err := measure.Repeat(b.repeats, func() ([]float64, error) { return measure.Alternate(ctx, b.seconds(0.5), days, floor, subject) })
+	for _, side := range []measure.Case{floor, subject} { // so that the backends have opened every partition
+		for range days {
+			if err := side.Op(); err != nil {
+				return err
+			}
+		}
+	}
+	times, err := measure.Repeat(b.repeats, func() ([]float64, error) { return measure.Alternate(ctx, b.seconds(0.5), missBlock, floor, subject) })
 	if err != nil {
 		return err
 	}
