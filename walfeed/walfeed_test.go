@@ -136,7 +136,7 @@ func TestInstallCacheCloseUninstall(t *testing.T) {
 		t.Fatal(err)
 	}
 	pgtest.Eventually(t, "a hit across a write", a.survives)
-	if triggers, slots := a.count("pg_trigger"), a.count("pg_replication_slots WHERE temporary"); triggers != 0 || slots != 1 {
+	if triggers, slots := a.count("pg_trigger WHERE tgrelid = 'items'::regclass"), a.count("pg_replication_slots WHERE temporary"); triggers != 0 || slots != 1 {
 		t.Errorf("%d triggers and %d temporary slots", triggers, slots)
 	}
 

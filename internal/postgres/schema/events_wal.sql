@@ -1,4 +1,4 @@
-{{- /* The WAL feed's part of txcache.track_ddl. */ -}}
+{{- /* The WAL feed's part of the event trigger. */ -}}
 -- Keeps a command from leaving a table whose updates PostgreSQL rejects because of the WAL feed.
   IF (TG_EVENT = 'sql_drop' OR TG_TAG IN ('ALTER TABLE', 'CREATE PUBLICATION', 'ALTER PUBLICATION'))
     AND to_regproc('txcache.wal_format') IS NOT NULL
@@ -62,3 +62,5 @@
       END LOOP;
     END;
   END IF;
+
+  {{template "publish_new.sql"}}

@@ -52,6 +52,7 @@ type publication struct {
 
 	// Only in a full description. The lists are of tables.
 	Guarded        bool // the event triggers are on
+	All            bool // they are to publish every new table
 	ServerVersion  int
 	OmitsGenerated bool     // as after a restore into version 18
 	RowFiltered    []uint32 // by a user's publication of updates or deletes

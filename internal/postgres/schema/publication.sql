@@ -17,6 +17,7 @@ SELECT pg_catalog.json_build_object(
   'Whole', pubinsert AND pubupdate AND pubdelete AND pubtruncate AND NOT pubviaroot,
 {{- if .Full}}
   'Guarded', {{.Guarded}},
+  'All', EXISTS (SELECT FROM pg_catalog.pg_proc WHERE proname = 'wal_format' AND pronamespace = n.oid AND prosrc = 'SELECT 1 -- all'),
   'ServerVersion', pg_catalog.current_setting('server_version_num')::pg_catalog.int4,
   'OmitsGenerated', pg_catalog.to_jsonb(p) ->> 'pubgencols'::pg_catalog.text = 'n',
   'RowFiltered', ARRAY(SELECT rel::pg_catalog.int8 FROM theirs WHERE entry ->> 'prqual'::pg_catalog.text IS NOT NULL),

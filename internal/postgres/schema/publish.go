@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/lib/pq"
 
@@ -56,9 +55,9 @@ func (w *publisher) stale() []*table {
 	return slices.DeleteFunc(slices.Clone(w.tables), func(t *table) bool { return w.publication.current(w.catalog, t) })
 }
 
-// publishBatch is how many idle tables share a transaction. They stay locked until it
-// ends, which takes less time than one may wait for a lock.
-const publishBatch = 16
+// publishAllSQL has the event triggers publish every new table. The mark is a comment in
+// a function that every release knows.
+const publishAllSQL = "CREATE OR REPLACE FUNCTION txcache.wal_format() RETURNS int LANGUAGE sql IMMUTABLE AS 'SELECT 1 -- all';\n"
 
 func (w *publisher) install(ctx context.Context, db *sql.DB) error {
 	// Installing the shared part may have made or dropped the event triggers.
@@ -82,111 +81,26 @@ func (w *publisher) install(ctx context.Context, db *sql.DB) error {
 	if err := w.refused(w.publication); err != nil {
 		return err
 	}
-	for batch := range slices.Chunk(w.stale(), publishBatch) {
-		if err := w.publish(ctx, db, batch); err != nil {
+	if len(w.named) == 0 && !w.publication.All {
+		if err := step(ctx, db, "publishing new tables", func(s session, _ home) error { return s.exec(ctx, publishAllSQL) }); err != nil {
 			return err
 		}
 	}
-	return nil
-}
-
-var errInUse = errors.New("a table is in use")
-
-// publish takes the tables together if that needs no wait, and else one by one.
-func (w *publisher) publish(ctx context.Context, db *sql.DB, tables []*table) error {
-	err := step(ctx, db, "publishing tables", func(s session, _ home) error {
-		if err := w.applyAtOnce(ctx, s, tables); err != nil {
-			return errInUse // any other cause recurs below, under the name of its table
+	return tableChange{"publishing", w.publication.earlier, func(p publication, t *table) string {
+		if w.catalog.byOID[t.OID] = t; p.current(w.catalog, t) { // another Install was quicker
+			return ""
 		}
-		return nil
-	})
-	if !errors.Is(err, errInUse) {
-		return err
-	}
-	for _, t := range tables {
-		err := step(ctx, db, "publishing "+t.Name, func(s session, _ home) error {
-			t, err := s.lockAndRead(ctx, t)
-			if t == nil {
-				return err
-			}
-			return w.apply(ctx, s, "", t)
-		})
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (w *publisher) applyAtOnce(ctx context.Context, s session, tables []*table) error {
-	names := make([]string, len(tables))
-	for i, t := range tables {
-		names[i] = "ONLY " + t.Name
-	}
-	lock := "LOCK TABLE " + strings.Join(names, ", ") + " IN "
-	if err := s.exec(ctx, lock+"SHARE UPDATE EXCLUSIVE MODE NOWAIT"); err != nil {
-		return err
-	}
-	c, err := readCatalog(ctx, s, true, oidsOf(tables)...)
-	if err != nil {
-		return err
-	}
-	for _, t := range tables {
-		if now := c.byOID[t.OID]; now == nil || now.Name != t.Name {
-			return errInUse
-		}
-	}
-	return w.apply(ctx, s, lock+"ACCESS EXCLUSIVE MODE NOWAIT;", c.tables...)
-}
-
-func oidsOf(tables []*table) []uint32 {
-	oids := make([]uint32, len(tables))
-	for i, t := range tables {
-		oids[i] = t.OID
-	}
-	return oids
-}
-
-// apply runs prelude and changes the tables, which were read under a lock. It skips
-// those for which another Install was quicker.
-func (w *publisher) apply(ctx context.Context, s session, prelude string, tables ...*table) error {
-	p, err := readPublication(ctx, s, oidsOf(tables)...)
-	if err != nil {
-		return err
-	}
-	p.earlier = w.publication.earlier
-	var script strings.Builder
-	for _, t := range tables {
-		if w.catalog.byOID[t.OID] = t; !p.current(w.catalog, t) {
-			script.WriteString(p.publishSQL(w.catalog, t))
-		}
-	}
-	if script.Len() == 0 {
-		return nil
-	}
-	return s.exec(ctx, prelude+tableBlock(script.String()))
-}
-
-// lockAndRead returns t in full as it is now, or nil if it has gone.
-func (s session) lockAndRead(ctx context.Context, t *table) (*table, error) {
-	for locked := false; ; locked = true {
-		c, err := readCatalog(ctx, s, true, t.OID)
-		if err != nil || len(c.tables) == 0 {
-			return nil, err
-		}
-		if t = c.tables[0]; locked {
-			return t, nil
-		}
-		if err := s.lock(ctx, t); err != nil {
-			return nil, err
-		}
-	}
+		return p.publishSQL(w.catalog, t)
+	}}.run(ctx, db, w.stale())
 }
 
 // script leaves it to the server to say whether there are event triggers, since that
 // depends on who runs it.
 func (w *publisher) script() []string {
 	parts := []string{render("publish.sql", struct{}{})}
+	if len(w.named) == 0 {
+		parts = append(parts, publishAllSQL)
+	}
 	guarded, bare := w.publication, w.publication
 	guarded.Guarded, bare.Guarded = true, false
 	for _, t := range w.tables {
@@ -229,36 +143,24 @@ func (p publication) withdrawSQL(t *table) string {
 	return body
 }
 
-// unpublish removes the WAL feed's part, one table to a transaction.
+// unpublish removes the WAL feed's part.
 func unpublish(ctx context.Context, db *sql.DB, p publication, c catalog) error {
 	if !p.Ours {
 		return nil
 	}
-	for _, t := range c.tables {
-		if !p.has(t) {
-			continue
-		}
-		err := step(ctx, db, "restoring the replica identity of "+t.Name, func(s session, _ home) error {
-			t, err := s.lockAndRead(ctx, t)
-			if t == nil {
-				return err
-			}
-			now, err := readPublication(ctx, s, t.OID)
-			if err != nil {
-				return err
-			}
-			now.earlier = p.earlier
-			return s.exec(ctx, tableBlock(now.withdrawSQL(t)))
-		})
-		if err != nil {
-			return err
-		}
+	tables := slices.DeleteFunc(slices.Clone(c.tables), func(t *table) bool { return !p.has(t) })
+	if err := (tableChange{"restoring the replica identity of", p.earlier, publication.withdrawSQL}).run(ctx, db, tables); err != nil {
+		return err
 	}
 	return step(ctx, db, "dropping publication txcache", func(s session, h home) error {
 		if !h.exists() {
 			return nil
 		}
-		if err := dropRecords(ctx, s, publication{}, catalog{}); err != nil {
+		now, err := describePublication(ctx, s, false)
+		if err == nil {
+			err = dropRecords(ctx, s, now, catalog{})
+		}
+		if err != nil {
 			return err
 		}
 		return s.exec(ctx, "DROP PUBLICATION IF EXISTS txcache; DROP FUNCTION IF EXISTS txcache.wal_format()")
@@ -278,17 +180,14 @@ func dropUnusedRecords(ctx context.Context, s session) error {
 	return dropRecords(ctx, s, p, c)
 }
 
-// dropRecords drops all records but those that p has for c's tables.
+// dropRecords drops p's records but those of c's tables. Since an event trigger can add
+// one at any time, c must have been read after p.
 func dropRecords(ctx context.Context, s session, p publication, c catalog) error {
-	all, err := describePublication(ctx, s, false)
-	if err != nil {
-		return err
-	}
 	used := map[string]bool{}
 	for _, t := range c.tables {
 		used[p.lastRecord(t).function] = true
 	}
-	for _, r := range all.Records {
+	for _, r := range p.Records {
 		if !used[r.Function] {
 			if err := s.exec(ctx, "DROP FUNCTION txcache."+r.Function+"()"); err != nil {
 				return err

@@ -11,6 +11,8 @@ BEGIN
   IF current_setting('server_version_num')::int >= 180000 THEN
     ALTER PUBLICATION txcache SET (publish_generated_columns = stored);
   END IF;
-  CREATE OR REPLACE FUNCTION txcache.wal_format() RETURNS int LANGUAGE sql IMMUTABLE AS 'SELECT 1';
+  IF to_regproc('txcache.wal_format') IS NULL THEN
+    CREATE FUNCTION txcache.wal_format() RETURNS int LANGUAGE sql IMMUTABLE AS 'SELECT 1';
+  END IF;
 END
 $$;

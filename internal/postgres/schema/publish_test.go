@@ -114,6 +114,7 @@ func TestLaterTablesAcceptUpdates(t *testing.T) {
 	c := connect(t, pgtest.DSN(t))
 	c.exec(everyIdentity)
 	c.publish()
+	c.exec("SET check_function_bodies = off") // as in a restore, where nothing is published by itself
 	c.exec("CREATE TABLE later (v int); CREATE TABLE other PARTITION OF parted DEFAULT; CREATE TABLE child () INHERITS (heap);" +
 		"ALTER TABLE keyed DROP CONSTRAINT keyed_pkey, ADD g int")
 	const writes = "UPDATE later SET v = 1; DELETE FROM parted; UPDATE heap SET v = 1; UPDATE keyed SET v = 1"

@@ -31,7 +31,11 @@ func (p publication) report(c catalog, t *table) TableReport {
 		}
 	}
 	if t.Kind == plainTable && p.reports(t.OID) && !p.current(c, t) {
-		note("%s", p.outdated(t))
+		if why := p.outdated(t); why == changedSince && p.record(t.OID).Coarse {
+			r.Provisional = true // the event trigger published it
+		} else {
+			note("%s", why)
+		}
 	}
 	if !r.Tracked {
 		return r
@@ -48,6 +52,8 @@ func (p publication) report(c catalog, t *table) TableReport {
 	return r
 }
 
+const changedSince = "its name, columns, indexes or replica identity have changed, or it was restored from a dump"
+
 // outdated says why Install would change a published table.
 func (p publication) outdated(t *table) string {
 	switch v := p.judge(t); {
@@ -58,5 +64,5 @@ func (p publication) outdated(t *table) string {
 	case v.key != nil && t.Identity.Kind == fullIdentity:
 		return "under REPLICA IDENTITY FULL its updates can fail, stop a subscription or fill the WAL"
 	}
-	return "its name, columns, indexes or replica identity have changed, or it was restored from a dump"
+	return changedSince
 }

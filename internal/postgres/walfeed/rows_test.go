@@ -95,3 +95,15 @@ func TestColumnsGoByName(t *testing.T) {
 	r.write("INSERT INTO items VALUES (5)", r.tags("items", all, "number=5"))
 	r.write("UPDATE items SET extra = 1", r.tags("items", changed(2), "number=5"))
 }
+
+func TestNewPartitionsAndTablesAreStreamed(t *testing.T) {
+	r := streaming(t, pgtest.DSN(t), `CREATE TABLE p (id int PRIMARY KEY, v int) PARTITION BY RANGE (id); CREATE INDEX ON p (v);
+		CREATE TABLE low PARTITION OF p FOR VALUES FROM (0) TO (10)`)
+	r.exec("CREATE TABLE high (v int, id int NOT NULL); INSERT INTO high VALUES (1, 11); CREATE TABLE heap (v int)")
+	r.settle()
+	r.write("UPDATE high SET v = 2; INSERT INTO heap VALUES (1)", r.tags("high", changed()), r.tags("heap", all))
+	r.exec("ALTER TABLE p ATTACH PARTITION high FOR VALUES FROM (10) TO (20); CREATE TABLE rest PARTITION OF p DEFAULT")
+	r.settle()
+	r.write("INSERT INTO p VALUES (21, 1)", r.tags("rest", all, "id=21", "v=1"))
+	r.write("UPDATE p SET v = 3 WHERE id > 10", r.tags("rest", changed(1), "id=21", "v=1", "v=3"), r.tags("high", changed()))
+}
