@@ -79,6 +79,7 @@ type round struct {
 func newRound(t *testing.T, feed feedtest.Feed, seed uint64, n *tally) *round {
 	r := &round{dice: newDice(seed), tally: n}
 	r.schema = newSchema(r.dice)
+	r.schema.addRoutines()
 	t.Cleanup(func() {
 		if t.Failed() {
 			t.Logf("schema:\n%s;\nwrites:\n%s", strings.Join(r.schema.script, ";\n"), strings.Join(r.writes, "\n"))
@@ -191,6 +192,9 @@ func (r *round) contents() []answer {
 func (r *round) write() write {
 	for {
 		w := r.schema.newWrite(r.dice, pgtest.Version(r.t))
+		if r.chance(5) {
+			w = r.schema.sideWrite(r.dice)
+		}
 		rows, err := r.apply(pick(r.dice, r.plain, r.plain, r.plain, r.cached), w)
 		const brokenConstraint, rowAffectedTwice = "23", "21000"
 		if code := wire.Code(err); strings.HasPrefix(code, brokenConstraint) || code == rowAffectedTwice {

@@ -160,7 +160,13 @@ func (g *generator) predicate(s, outer scope, depth int) string {
 		return g.subqueryTest(s, all, depth-1)
 	}
 	c := g.comparable(s)
-	switch g.IntN(12) {
+	switch g.IntN(13) {
+	case 12:
+		if text, ok := g.columnOf(textKind, s); ok && !g.literalsOnly && g.chance(50) {
+			return text.name + " % " + g.value(textKind)
+		}
+		number, _ := g.columnOf(intKind, s)
+		return number.name + " % 2 = 0"
 	case 0:
 		return pick(g.dice, s...).name + pick(g.dice, " IS NULL", " IS NOT NULL")
 	case 1:
@@ -228,6 +234,10 @@ func (g *generator) expression(k kind, s scope, depth int) string {
 		return c.name + "::text"
 	case !ok:
 		return g.values.typed(k)
+	case n >= 88 && n < 92 && k == intKind && !g.literalsOnly:
+		return g.routine(c)
+	case n >= 55 && n < 60 && k == textKind && !g.literalsOnly:
+		return "unaccent(" + c.name + ")"
 	case n >= 97 && k == intKind:
 		g.reads |= g.schema.total.reads
 		return "total(" + c.name + ")"

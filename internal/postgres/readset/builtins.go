@@ -1,6 +1,9 @@
 package readset
 
-import "strings"
+import (
+	"slices"
+	"strings"
+)
 
 // harmless holds the built-in functions that are not marked immutable, in some
 // or all of their forms, yet depend only on their arguments, on the session
@@ -41,9 +44,17 @@ var (
 
 // textReaders convert strings inside their arguments to types of the caller's
 // choice, out of the plan's sight.
-var textReaders = strings.Fields(`json_populate_record json_populate_recordset json_to_record json_to_recordset
-	jsonb_populate_record jsonb_populate_recordset jsonb_to_record jsonb_to_recordset populate_record
-	json_table json_value json_query xmltable`)
+// Of those, recordReaders take the types from a list of columns, and syntaxReaders
+// from within their brackets.
+var (
+	recordReaders = strings.Fields(`json_to_record json_to_recordset jsonb_to_record jsonb_to_recordset`)
+	syntaxReaders = strings.Fields(`json_table json_value json_query xmltable`)
+	textReaders   = slices.Concat(recordReaders, syntaxReaders, strings.Fields(`json_populate_record json_populate_recordset
+		jsonb_populate_record jsonb_populate_recordset populate_record`))
+)
+
+// sessionKeywords look like columns, and give names.
+var sessionKeywords = setOf(`user current_user session_user current_role current_catalog`)
 
 // runsSQL reports whether a built-in function can read any table or change a setting.
 func runsSQL(function string) bool {

@@ -40,11 +40,12 @@ type database struct {
 
 // A catalog holds every object that a statement may use, directly or not.
 type catalog struct {
-	known     *knowledge
-	database  *database // nil until the server has answered
-	statement *source
-	printed   *source // the plan's expressions; nil until there is a plan
-	sources   []*source
+	known      *knowledge
+	database   *database // nil until the server has answered
+	statement  *source
+	printed    *source // the plan's expressions; nil until there is a plan
+	sources    []*source
+	paramTypes []uint32
 
 	relationShelf *shelf[*relation]
 	functionShelf *shelf[*function]
@@ -54,6 +55,7 @@ type catalog struct {
 
 	called     []*function // in the order found
 	implicit   []*function // those behind operators and casts
+	believed   []operator  // those that are named, and are not judged
 	otherPaths []string    // the values that they give to search_path
 	otherRoles []string    // the roles that they run as
 
@@ -141,7 +143,7 @@ func (c *catalog) readDatabase(reply wire.Result) error {
 
 // addPlan loads what the plan names.
 func (c *catalog) addPlan(ctx context.Context, s *session, p *plan) error {
-	c.printed = newSource(p.tokens(), inPlan)
+	c.printed, c.paramTypes = newSource(p.tokens(), inPlan), p.paramTypes
 	c.sources = slices.Insert(c.sources, 1, c.printed)
 	if err := c.load(ctx, s, p); err != nil {
 		return err
@@ -203,11 +205,14 @@ func (c *catalog) follow(p *plan) {
 	if c.printed == nil {
 		return // the plan tells which operators may apply
 	}
+	c.believed = nil
 	for _, o := range c.database.Operators {
-		if o.Believed || !c.mayUse(o) {
+		if o.Believed && isImplied(o) || !c.mayUse(o) {
 			continue
 		}
-		if f, ok := c.functionShelf.get(o.Function); ok && !slices.Contains(c.implicit, f) {
+		if o.Believed {
+			c.believed = append(c.believed, o)
+		} else if f, ok := c.functionShelf.get(o.Function); ok && !slices.Contains(c.implicit, f) {
 			c.implicit = append(c.implicit, f)
 			c.call(f)
 		}
@@ -277,16 +282,22 @@ func (c *catalog) call(f *function) {
 		c.define(&f.object, f.Defaults, inDefinition)
 	}
 	if f.hasBody() && f.Volatility != "v" {
-		c.define(&f.object, f.Body, inBody).function = f
+		s := c.define(&f.object, f.Body, inBody)
+		if s.function = f; f.Language == "plpgsql" {
+			s.variables = readVariables(s.ts)
+		}
 	}
 }
 
 // hasBody reports whether f is user-defined in a language that we can tokenize.
 func (f *function) hasBody() bool {
-	return f.OID >= firstUserOID && (f.Language == "sql" || f.Language == "plpgsql")
+	return f.OID >= firstUserOID && (f.Language == "sql" || f.Language == "plpgsql") && !f.isBelieved()
 }
 
 func (c *catalog) followFunction(f *function) {
+	if f.Extension == "postgis" && f.Kind == "a" {
+		f.Parts = nil // it leaves its transition functions without a label
+	}
 	for _, oid := range f.Parts {
 		if part, ok := c.functionShelf.get(oid); ok {
 			c.call(part)
@@ -337,16 +348,27 @@ func (c *catalog) define(o *object, text string, from origin) *source {
 	return s
 }
 
+// isImplied reports whether o is a cast, or an operator that keywords such as IN and
+// LIKE stand for.
+func isImplied(o operator) bool {
+	return slices.Contains([]string{"", "=", "<>", "<", "<=", ">", ">=", "~~", "!~~", "~~*", "!~~*", "~", "!~"}, o.Name)
+}
+
 // mayUse reports whether the statement may use a user-defined operator or cast.
 func (c *catalog) mayUse(o operator) bool {
+	// The plan names the types to which it converts, so those of any that applies are loaded.
 	known := func(oid uint32) bool { return oid < firstUserOID || c.types[oid] != nil }
-	switch o.Name {
-	case "", "=", "<>", "<", "<=", ">", ">=", "~~", "!~~", "~~*", "!~~*", "~", "!~":
-		// Keywords such as IN and LIKE stand for these. The plan names the types
-		// to which it converts, so those of any that applies are loaded.
-		return known(o.Left) && known(o.Right)
+	if loaded := known(o.Left) && known(o.Right); isImplied(o) || o.Believed && !loaded {
+		return loaded
 	}
-	return c.mentions(o.Name)
+	return c.any(func(s *source) bool {
+		for i := 0; s.mentions(o.Name) && i < len(s.ts); i++ {
+			if s.ts[i].Text == o.Name && !s.declares(i) && c.mayChoose(o, s, i) {
+				return true
+			}
+		}
+		return false
+	})
 }
 
 // mayTakeDomain reports whether the server may infer a domain for a parameter.

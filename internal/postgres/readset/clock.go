@@ -29,9 +29,6 @@ func (j *judge) judgeClock() {
 	if j.mentions("zone", "timezone", "local") && j.readsColumnOf(timetzTypes) {
 		j.refuse(kindClock, "time with time zone")
 	}
-	if j.mentions(textReaders...) && (j.any(j.namesTimeType) || j.hasTimeType()) {
-		j.refuse(kindClock, "a document's text may be converted to a date or time")
-	}
 }
 
 func (j *judge) judgeTimeToken(s *source, i int, usesTimes bool) {
@@ -41,6 +38,10 @@ func (j *judge) judgeTimeToken(s *source, i int, usesTimes bool) {
 	switch {
 	case t.Name() == "timetz", t.Is("with") && ts.At(i+1).Is("time") && (before.Is("time") || ts.At(i-4).Is("time") && before.Is(")")):
 		j.refuse(kindClock, "time with time zone")
+	case s.origin != inPlan && slices.Contains(textReaders, t.Name()):
+		if j.readerMayGiveTime(s, i) {
+			j.refuse(kindClock, "a document's text may be converted to a date or time")
+		}
 	case t.Class == sqltext.String:
 		// A statement's shape has a parameter wherever the server can infer the
 		// literal's type, and the server prints definitions with times resolved.
@@ -147,19 +148,6 @@ func (j *judge) readsColumnOf(set []uint32) bool {
 		}
 	}
 	return false
-}
-
-// bodyMayReadClock reports whether f has both a date or time to convert to and
-// text from outside. PL/pgSQL converts on any assignment.
-func (j *judge) bodyMayReadClock(f *function, r reach) bool {
-	takes := func(set []uint32) bool {
-		return slices.ContainsFunc(f.Arguments, func(oid uint32) bool { return j.contains(oid, set) })
-	}
-	converts := slices.ContainsFunc(r.sources, j.namesTimeType) ||
-		f.Language == "plpgsql" && (j.contains(f.Result, timeTypes) || takes(timeTypes))
-	return converts && (len(r.relations) > 0 || takes(textTypes) || takes(jsonTypes) || takes(anyTypes) ||
-		slices.ContainsFunc(f.Arguments, j.isTextType) ||
-		slices.ContainsFunc(r.sources, func(s *source) bool { return s.mentions("current_setting", "||") }))
 }
 
 // isTextType reports whether the type is a string, or an extension's that may be.

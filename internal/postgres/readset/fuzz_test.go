@@ -18,6 +18,8 @@ func FuzzExpression(f *testing.F) {
 		"(COALESCE(i.name, max((i.ends)::date)))::timestamp(3) with time zone",
 		"SELECT age(a), (x).f FROM ONLY (s.t) AS u (a, b), (VALUES (1), (y)) v LIMIT 1 + 2",
 		"SELECT EXISTS (SELECT * FROM (t JOIN u ON EXISTS ((TABLE t))) j) FROM t AS x",
+		"DECLARE r t%ROWTYPE; d s.t.c%TYPE := $1; BEGIN SELECT * INTO r FROM t; FOR d IN SELECT a % 2 LOOP r.c[1] := d::date; END LOOP; RETURN r; END",
+		"SELECT CAST(min(x) AS date) FROM jsonb_to_record($1) AS r (x date)",
 	} {
 		f.Add(seed)
 	}
@@ -56,6 +58,16 @@ func FuzzExpression(f *testing.F) {
 			s.mayReadUnnamed()
 		}
 		j.judgeClock()
+		body := c.sources[2]
+		body.function, body.variables = &function{Result: timeTypes[0], Arguments: timeTypes[:1]}, readVariables(ts)
+		j.mayCastText(body)
+		j.mayAssignText(body)
+		for i := range ts {
+			c.mayChoose(operator{Name: "%"}, body, i)
+			if body.copiesType(i) {
+				j.knowsCopiedType(body, i)
+			}
+		}
 
 		depth := 0
 		for _, token := range fenceExists(ts) {

@@ -124,7 +124,7 @@ func (j *judge) judgeFunction(f *function) {
 		j.judgeBody(f)
 	case f.Kind == "a", f.Language == "internal" && len(f.Parts) > 0:
 		// Its parts are judged on their own.
-	case f.Language != "c" || f.Volatility != "i":
+	case !f.isBelieved():
 		j.refuseOpaque(kindUnproved, f.Name)
 	}
 }
@@ -158,7 +158,7 @@ func (j *judge) judgeBody(f *function) {
 			dynamic := f.Language == "plpgsql" && s.isKeyword(i) && t.IsAny("execute", "open", "move", "raise", "diagnostics") &&
 				(!t.Is("raise") || !s.ts.At(i+1).Is("exception"))
 			if dynamic || t.Is("fetch") && !s.ts.At(i+1).IsAny("first", "next") || t.IsAny("refcursor", "tablesample") ||
-				t.Is("%") && s.ts.At(i+1).IsAny("type", "rowtype") {
+				s.copiesType(i) && !j.knowsCopiedType(s, i) {
 				j.refuseOpaque(kindUnproved, f.Name)
 			}
 		}
@@ -172,6 +172,20 @@ func (j *judge) judgeBody(f *function) {
 	if j.bodyMayReadClock(f, r) {
 		j.refuse(kindClock, f.Name+" may convert text to a date or time")
 	}
+}
+
+// knowsCopiedType reports whether the %TYPE or %ROWTYPE at i gives a harmless type.
+func (j *judge) knowsCopiedType(s *source, i int) bool {
+	start := i - 1
+	for s.ts.At(start - 1).Is(".") {
+		start -= 2
+	}
+	if start == i-1 && slices.ContainsFunc(s.variables, func(v variable) bool { return v.name == s.ts.At(start).Name() }) && s.ts[i+1].Is("type") {
+		return true // that variable's type is judged
+	}
+	return !slices.ContainsFunc(j.typesSpelled(s, s.ts[max(start, 0):i+2]), func(oid uint32) bool {
+		return oid == unknownType || j.contains(oid, objectTypes) || j.contains(oid, timetzTypes)
+	})
 }
 
 func (j *judge) judgeSource(s *source) {

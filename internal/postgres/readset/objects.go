@@ -28,6 +28,7 @@ type relation struct {
 	Secured      bool // row security is enabled
 	Filtered     bool // and applies to the current role
 	Selectable   bool
+	CustomIndex  bool // it has an index with an operator class that is not built in
 	Stale        bool // renamed or dropped since the snapshot
 	View         string
 	Policies     []string
@@ -79,7 +80,11 @@ type function struct {
 	Language   string
 	Result     uint32
 	Arguments  []uint32
-	TakesRow   bool // x.f may call it
+	Names      []string // of the Arguments, if any has one
+	Inputs     int      // how many of them are not OUT
+	Library    string   // if it is compiled
+	Extension  string   // that it belongs to
+	TakesRow   bool     // x.f may call it
 	Body       string
 	Defaults   string
 	Stored     [][2]string
@@ -107,8 +112,10 @@ type dataType struct {
 	Relation  uint32 // of a composite type
 	Collation uint32
 	Checks    []string
-	Modified  bool // a domain whose base has a modifier, as varchar(3) does
-	Usable    bool // the role may name it
+	Input     uint32 // the function that reads it
+	Library   string // of that function
+	Modified  bool   // a domain whose base has a modifier, as varchar(3) does
+	Usable    bool   // the role may name it
 
 	target bool // a value may be converted to it, which runs its Checks
 }
@@ -119,5 +126,7 @@ type operator struct {
 	Left, Right uint32
 	Open        []uint32 // those of the two that are domains or pseudo-types
 	Function    uint32
-	Believed    bool // its function is immutable and compiled
+	Library     string // of that function
+	Ranks       bool   // an index of an extension's kind can sort by it
+	Believed    bool   // its function is immutable and compiled
 }

@@ -14,6 +14,8 @@
 //	catalog.go   the objects so named, and those they name in turn; paths.go, in which schemas
 //	memo.go      the server's answers about those; shelf.go, one statement's share
 //	judge.go     whether those can be cached; clock.go, for 'now' and the like
+//	bodies.go    the same inside functions; operand.go, the types of simple operands
+//	extensions.go  compiled code, and its settings
 //	plan.go      the plan's nodes; scan.go, its tables and their columns
 //	expr.go      the equalities in a plan's expressions; conditions.go, for each scan
 //	guards.go    ranges and tests of arguments, as equalities; derived.go, their values
@@ -89,8 +91,8 @@ type Analysis struct {
 	Functions []uint32
 	// Types holds the user-defined enums and domains that it may use.
 	Types []uint32
-	// Settings holds the lower-case names that it may pass to current_setting.
-	// The result depends on their values.
+	// Settings holds the lower-case names that it may pass to current_setting, or
+	// that an extension's code may read. The result depends on their values.
 	Settings []string
 	// Lock locks all Relations. It is empty unless those are plain tables on which
 	// the role has SELECT, and there are no Functions or Types.
@@ -195,6 +197,11 @@ func analyze(ctx context.Context, s *session, known *knowledge, ts sqltext.Token
 		return nil, err
 	}
 	j := judgeAll(c, p)
+	if j.reason == (upstream.Reason{}) {
+		if err := j.addExtensionSettings(ctx, s); err != nil {
+			return nil, err
+		}
+	}
 	a := &Analysis{
 		Reason: j.reason, Opaque: j.opaque, Settings: slices.Sorted(maps.Keys(j.settings)),
 		Relations: slices.Sorted(maps.Keys(c.relations)), clockParams: slices.Sorted(maps.Keys(j.clockParams)),
@@ -212,13 +219,14 @@ func analyze(ctx context.Context, s *session, known *knowledge, ts sqltext.Token
 		}
 	}
 	k := keyer{catalog: c, plan: p, tracking: tracking}
-	if hashAgrees && len(tracking) > 0 {
+	keyed := hashAgrees && len(tracking) > 0 && !slices.ContainsFunc(sortedValues(c.relations), c.approximates)
+	if keyed {
 		k.bindScans()
 	}
 	if a.tables, a.fetches = k.compile(scans); len(a.fetches) > 0 {
 		a.futile = new(futileSet)
 	}
-	if len(a.tables) == 1 && hashAgrees {
+	if len(a.tables) == 1 && keyed {
 		a.page = k.findPage(&a.tables[0])
 	}
 	a.untracked = slices.ContainsFunc(a.tables, func(t tableRead) bool { return t.untracked })

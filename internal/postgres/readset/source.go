@@ -1,6 +1,7 @@
 package readset
 
 import (
+	"slices"
 	"strings"
 	"unicode/utf8"
 
@@ -39,6 +40,11 @@ type source struct {
 	ctes          map[string]bool // the names that it may give to CTEs
 	labels        map[string]bool // the names that it may give to columns that had others
 
+	rows      map[string]bool // the names that it may give to relations
+	counters  map[string]bool // and to the variables of loops
+	variables []variable
+	derives   bool // it may have columns that no relation, argument or variable declares
+
 	into        bool // SELECT INTO, or a write
 	foreignWord bool // an unquoted name that is not ASCII
 	setOp       bool // UNION, INTERSECT or EXCEPT
@@ -55,12 +61,15 @@ type source struct {
 
 func newSource(ts sqltext.Tokens, from origin) *source {
 	s := &source{ts: ts, origin: from, words: map[string]bool{}, aliased: map[string]bool{}, ctes: map[string]bool{}, labels: map[string]bool{}}
+	s.rows, s.counters = map[string]bool{}, map[string]bool{}
 	inFrom := []bool{false} // for each open bracket, whether a comma may precede a relation
 	for i, t := range ts {
 		top := len(inFrom) - 1
 		switch {
 		case t.Nesting() > 0:
 			inFrom = append(inFrom, s.relationAt(i, inFrom[top]))
+			s.derives = s.derives || inFrom[top+1]
+			s.noteColumnTypes(i)
 			s.comparesSub = s.comparesSub || s.comparesSubquery(i)
 		case t.Nesting() < 0:
 			inFrom = inFrom[:max(top, 1)]
@@ -75,6 +84,7 @@ func newSource(ts sqltext.Tokens, from origin) *source {
 			}
 		}
 	}
+	s.derives = s.derives || len(s.ctes)+len(s.aliased) > 0 || s.mentions("lateral", "record", "alias", "cursor")
 	return s
 }
 
@@ -122,14 +132,56 @@ func (s *source) noteName(i int, inFrom bool) {
 	if after.Is(".") {
 		return
 	}
+	if start < i && s.copiesType(i+1) { // t.c%TYPE needs the row type of t
+		row := name{name: n.schema}
+		if start < i-2 {
+			row.schema = ts[i-4].Name()
+		}
+		s.typeNames = append(s.typeNames, row)
+	}
 	if s.origin != inPlan && s.relationAt(start, inFrom) {
-		s.relationNames = append(s.relationNames, n)
+		s.relationNames, s.rows[n.name], s.derives = append(s.relationNames, n), true, s.derives || after.Is("(")
+		if alias, ok := aliasAt(ts, i+1); ok {
+			s.rows[ts[alias].Name()] = true
+		}
 		if s.hasAliasList(i + 1) {
 			s.aliased[n.name] = true
 		}
 	} else if !keyword && (before.IsAny("::", "as", ".") || after.Is("(") || after.Class == sqltext.String || s.origin == inBody) {
 		s.typeNames = append(s.typeNames, n)
 	}
+}
+
+// noteColumnTypes records each name in the bracket at open as a type, if it may define
+// columns, as in "f() AS r (a int)" and XMLTABLE.
+func (s *source) noteColumnTypes(open int) {
+	ts := s.ts
+	before := ts.At(open - 1)
+	afterCall := ts.At(open-2).Is(")") || ts.At(open-2).Is("as") && ts.At(open-3).Is(")")
+	defines := afterCall && ts.At(open+1).IsName() && ts.At(open+2).IsName() && !ts[open+1].Is("select") &&
+		before.IsName() && !startsOperand(before) && !before.IsAny("over", "filter", "group")
+	if s.origin == inPlan || !defines && !slices.Contains(syntaxReaders, before.Name()) {
+		return
+	}
+	for i, end := open+2, ts.Close(open); i < end; i++ {
+		if n := (name{name: ts[i].Name()}); n.name != "" && ts[i-1].Is(".") {
+			s.typeNames = append(s.typeNames, name{ts[i-2].Name(), n.name})
+		} else if n.name != "" && ts[i-1].IsName() {
+			s.typeNames = append(s.typeNames, n)
+		}
+	}
+}
+
+// copiesType reports whether the token at i is the % of %TYPE or %ROWTYPE.
+func (s *source) copiesType(i int) bool {
+	next := s.ts.At(i + 2)
+	return s.origin == inBody && s.ts.At(i).Is("%") && (s.ts.At(i+1).Is("rowtype") ||
+		s.ts.At(i+1).Is("type") && next.IsAny(";", ":=", "=", "default", "not", "collate", "[", "array"))
+}
+
+// declares reports whether the token at i is surely such a %, and no operator.
+func (s *source) declares(i int) bool {
+	return s.copiesType(i) && slices.ContainsFunc(s.variables, func(v variable) bool { return v.start < i && i <= v.start+len(v.typeName)+1 })
 }
 
 // noteLabels records the name at i if it may be a label, and those after it if they
@@ -187,6 +239,10 @@ func (s *source) noteKeyword(i int) {
 	switch t := ts[i]; {
 	case t.Is("into") && !ts.At(i-1).Is("as"):
 		s.into = true
+	case t.Is("for"):
+		if slices.ContainsFunc(statementAt(ts, i), func(t sqltext.Token) bool { return t.Is("..") }) {
+			s.counters[ts.At(i+1).Name()] = true
+		}
 	case t.IsAny("union", "intersect", "except"):
 		s.setOp = true
 	case t.Is("on") && ts.At(i-1).Is("distinct"):

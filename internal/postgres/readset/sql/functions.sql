@@ -10,6 +10,9 @@ SELECT to_json(f) FROM (
     CASE WHEN p.oid >= 16384 THEN pg_get_expr(p.proargdefaults, 0) END AS defaults,
     ARRAY(SELECT regexp_matches(p.prosqlbody::text, $stored, 'g') WHERE p.oid >= 16384) AS stored,
     coalesce(p.proallargtypes, p.proargtypes::oid[])::int8[] AS arguments,
+    p.proargnames AS names, p.pronargs AS inputs, CASE WHEN p.oid >= 16384 THEN p.probin END AS library,
+    (SELECT extname FROM pg_extension WHERE p.oid >= 16384 AND oid = (SELECT refobjid FROM pg_depend
+      WHERE classid = p.tableoid AND objid = p.oid AND deptype = 'e')) AS extension,
     -- What an aggregate calls, or the built-in that a function is another name for.
     CASE WHEN p.oid < 16384 THEN NULL
     WHEN p.prokind = 'a' THEN (

@@ -17,6 +17,7 @@ SELECT to_json(r) FROM (
     ARRAY(SELECT inhparent::int8 FROM pg_inherits WHERE inhrelid = c.oid) AS parents,
     ARRAY(SELECT inhrelid::int8 FROM pg_inherits WHERE c.relhassubclass AND inhparent = c.oid) AS children,
     ARRAY(SELECT to_json(indkey::int2[]) FROM pg_index WHERE indrelid = c.oid AND indisunique AND indpred IS NULL) AS "unique",
+    EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indclass[0] >= 16384) AS customindex,
     ARRAY(SELECT objsubid FROM pg_depend WHERE c.relkind = 'p' AND classid = 'pg_class'::regclass
       AND objid = c.oid AND refobjid = c.oid AND objsubid > 0 AND deptype = 'i') AS partitionkey,
     ARRAY(SELECT json_build_object('number', attnum, 'name', attname, 'type', atttypid::int8,

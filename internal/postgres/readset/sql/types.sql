@@ -5,6 +5,7 @@ SELECT to_json(t) FROM (
     t.typtypmod <> -1 AS modified, has_schema_privilege(n.oid, 'USAGE') AS usable,
     coalesce(nullif(t.typelem, 0), (SELECT rngsubtype FROM pg_range
       WHERE t.typtype IN ('r', 'm') AND t.oid IN (rngtypid, rngmultitypid)))::int8 AS element,
+    t.typinput::oid::int8 AS input, (SELECT probin FROM pg_proc WHERE oid = t.typinput) AS library,
     ARRAY(SELECT pg_get_expr(conbin, 0) FROM pg_constraint WHERE contypid = t.oid AND contype = 'c') AS checks
   FROM pg_type t JOIN pg_namespace n ON n.oid = t.typnamespace
   WHERE t.oid >= 16384 AND t.oid = ANY ($oids::oid[] || ARRAY(
