@@ -23,7 +23,7 @@ func TestRoutedWrites(t *testing.T) {
 			r.database = open(t, feed, append(r.schema.script, "CREATE INDEX ON t0 (id); CREATE INDEX ON t0 (g)")...)
 			for i := range distinctValues + distinctValues/2 {
 				where := fmt.Sprintf("%s = %d", []string{"id", "g"}[i/distinctValues], i%distinctValues)
-				r.queries = append(r.queries, query{text: "SELECT id, a, s, g FROM t0 WHERE " + where})
+				r.queries = append(r.queries, query{text: "SELECT * FROM t0 WHERE " + where})
 			}
 			r.answers = make([]answer, len(r.queries))
 			for i := range 88 {

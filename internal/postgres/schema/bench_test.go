@@ -2,6 +2,7 @@ package schema
 
 import (
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 	"testing"
@@ -124,4 +125,76 @@ func BenchmarkPoll(b *testing.B) {
 			})
 		}
 	}
+}
+
+// onServer is timed for the CPU time of c's backend. It needs Linux.
+func (c *client) onServer(times int, fn func()) func() time.Duration {
+	path := "/proc/" + c.value("SELECT pg_backend_pid()") + "/schedstat"
+	used := func() (d time.Duration) {
+		text, err := os.ReadFile(path)
+		if err == nil {
+			_, err = fmt.Sscan(string(text), &d)
+		}
+		if err != nil {
+			c.t.Fatal(err)
+		}
+		return d
+	}
+	return func() time.Duration {
+		start := used()
+		for range times {
+			fn()
+		}
+		return used() - start
+	}
+}
+
+// BenchmarkTick compares the server's CPU time for a prepared tick that reports three
+// writes, and for a prepared point query.
+func BenchmarkTick(b *testing.B) {
+	const block = 200
+	super := connect(b, pgtest.Start(b).DSN(b))
+	app, role := super.newRole()
+	super.setUp(counters + "; GRANT SELECT ON t TO " + role)
+	each := func(format string) string {
+		return "DO $$ BEGIN FOR i IN 1..1000 LOOP EXECUTE format('" + format + "', i); END LOOP; END $$"
+	}
+	for _, stage := range [][2]string{{"small", "SELECT"}, {"tables=1000", each("CREATE TABLE t%s ()")}, {"roles=1000", each("CREATE ROLE r%s")}} {
+		b.Run(stage[0], func(b *testing.B) {
+			super.exec(stage[1])
+			app.poll()
+			for i := range 3 {
+				super.exec(fmt.Sprint("UPDATE t SET n = n + 1 WHERE id = ", i))
+			}
+			prepared := func(query, arg string) func() time.Duration {
+				stmt, err := app.db.Prepare(query)
+				if err != nil {
+					b.Fatal(err)
+				}
+				return app.onServer(block, func() {
+					if _, err := stmt.Exec(arg); err != nil {
+						b.Fatal(err)
+					}
+				})
+			}
+			compare(b, block, prepared("SELECT n FROM t WHERE id = $1", "1"), prepared("SELECT txcache.tick($1)", app.prev))
+		})
+	}
+}
+
+// BenchmarkInstall installs on 2,000 tables of 500 shapes, and then again.
+func BenchmarkInstall(b *testing.B) {
+	server := pgtest.Start(b, "fsync=on", "synchronous_commit=on")
+	var first, again time.Duration
+	for b.Loop() {
+		c := connect(b, server.DSN(b))
+		c.exec(`DO $$ BEGIN FOR i IN 1..2000 LOOP
+			EXECUTE format('CREATE TABLE t%s (id int PRIMARY KEY, c%s int UNIQUE, name text, price int, at timestamptz)', i, i % 500);
+			IF i % 100 = 0 THEN COMMIT; END IF; END LOOP; END $$`)
+		install := timed(1, func() { c.install() })
+		first, again = install(), install()
+	}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(first.Seconds(), "s")
+	b.ReportMetric(again.Seconds(), "again-s")
 }
