@@ -57,7 +57,7 @@ $$;
 -- The last field of txcache.tick: the writes of the listed transactions and of those in a range.
 CREATE OR REPLACE FUNCTION txcache.changes(listed xid8[], since xid8, until xid8) RETURNS text
 LANGUAGE plpgsql STABLE
-SET search_path = pg_catalog, pg_temp SET enable_seqscan = off
+SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off
 AS $$
 DECLARE
   t record;

@@ -83,6 +83,23 @@ func TestPollStartsNoParallelWorkers(t *testing.T) {
 	}
 }
 
+// The session's plans are made while the log is known to be empty.
+func TestTickReadsOnlyTheEndOfTheLog(t *testing.T) {
+	t.Parallel()
+	c := installed(t, counters)
+	c.ticks = true
+	c.exec("TRUNCATE txcache.log")
+	c.exec("VACUUM ANALYZE txcache.log")
+	for _, rows := range []int{0, 1, 300} {
+		c.poll()
+		c.exec(fmt.Sprintf("INSERT INTO txcache.log SELECT pg_current_xact_id(), 9, 1 FROM generate_series(1, %d)", rows))
+		const scans = "SELECT pg_stat_get_xact_numscans('txcache.log'::regclass);"
+		if r := c.query(scans + TickSQL(c.prev) + ";" + scans); r[0][0][0] != r[2][0][0] {
+			t.Errorf("a tick over %d rows read the whole log", rows)
+		}
+	}
+}
+
 func TestPollKeepsNoLocks(t *testing.T) {
 	t.Parallel()
 	owner, _ := asOwner(t)
