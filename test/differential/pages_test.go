@@ -93,3 +93,20 @@ func TestKeysetPages(t *testing.T) {
 		}
 	})
 }
+
+func TestPagesNamedByOtherKeys(t *testing.T) {
+	t.Parallel()
+	feedtest.Each(t, func(t *testing.T, feed feedtest.Feed) {
+		db := open(t, feed, `CREATE TABLE lines (invoice int, n int, code text UNIQUE, rank int, price int, PRIMARY KEY (invoice, n));
+			INSERT INTO lines SELECT n / 4, n % 4, 'é' || n, -n, 0 FROM generate_series(0, 7) n`)
+		const hidden, shown = "UPDATE lines SET price = price + 1 WHERE code <> 'é7'", "UPDATE lines SET price = price + 1 WHERE code = 'é7'"
+		for _, text := range []string{
+			"SELECT price, code FROM lines ORDER BY rank LIMIT 1",
+			"SELECT price, n FROM lines WHERE invoice = 1 ORDER BY rank LIMIT 1",
+		} {
+			db.runCase(text + "\nsurvives: " + hidden + "\nnotices: " + shown)
+		}
+		db.runCase("SELECT price, n FROM lines WHERE invoice IN (0, 1) ORDER BY rank LIMIT 1\nnotices: " + shown)
+		db.runCase("SELECT price, n FROM lines ORDER BY rank LIMIT 1\nnotices: " + shown)
+	})
+}

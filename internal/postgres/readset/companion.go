@@ -86,7 +86,7 @@ func (k *keyer) settingValue(setting string, c class) value {
 
 // markFetches makes each fetch select what covers need of it.
 func markFetches(covers []cover) {
-	for _, e := range cover(slices.Concat(covers...)).equalities() {
+	for _, e := range slices.Concat(covers...).equalities() {
 		for _, v := range e.values {
 			if f := v.fetch; f != nil && !slices.Contains(f.columns, v.text) {
 				f.columns = append(f.columns, v.text)
@@ -115,7 +115,7 @@ func (x *execution) runCompanion(ctx context.Context, q wire.Querier, fetches []
 	if query == "" || ctx.Err() != nil {
 		return ctx.Err()
 	}
-	results, err := q.Query(ctx, savepoint+";"+query+";"+release)
+	results, err := q.Query(ctx, savepoint+";"+impatient+query+";"+rollback+";"+release)
 	if err != nil || len(results) != 1 {
 		clear(x.fetched)
 		if err == nil || wire.Code(err) == "25P02" { // the transaction had failed before

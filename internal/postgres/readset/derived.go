@@ -13,7 +13,8 @@ const (
 	plus                // of two integers
 	minus               // likewise
 	between             // all integers from the first to the second
-	lastShown           // the integer in the last row of a full page; see page.edge
+	shown               // the values in the rows of a page
+	lastShown           // the integer in the last row of a full page
 
 	// A guard stands in an equality for another arm of an OR. It has no values if its
 	// test fails, and otherwise they are unknown.
@@ -48,7 +49,10 @@ func shifted(v value, n int) value {
 
 // appendDerived is appendValues for a value with an operation.
 func (x *execution) appendDerived(values []string, v value) ([]string, bool) {
-	if v.operation == lastShown {
+	switch v.operation {
+	case shown:
+		return append(values, x.shown...), true
+	case lastShown:
 		return append(values, x.edge), x.edge != ""
 	}
 	var sets [2][]string

@@ -178,7 +178,7 @@ func (c *catalog) typesOf(s *source, ts sqltext.Tokens) (types []uint32) {
 		return s.function.Arguments
 	case n > 0 && s.origin == inStatement && n <= len(c.paramTypes):
 		return c.paramTypes[n-1 : n]
-	case last.IsName() && !(last.Class == sqltext.Word && sessionKeywords[last.Name()]):
+	case last.IsName() && !sessionKeywords[last.Name()]:
 		return c.typesOfName(s, last.Name())
 	case last.Is(")"):
 		open := opening(ts, len(ts)-1)

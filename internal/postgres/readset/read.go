@@ -32,7 +32,8 @@ type execution struct {
 	fetched []fetched
 	params  *[]string // if set, the companion's constants go here, as parameters
 
-	edge string // the value of lastShown, if it is known
+	shown []string // the keys of a page's rows, or nil if they are not known
+	edge  string   // the value of lastShown, if it is known
 
 	usedFetched bool // a key has come from fetched
 }
@@ -47,7 +48,6 @@ type Execution struct {
 	asked, answered bool
 	query           string
 	constants       []string
-	shown           []string // the keys of a page's rows, or nil if they are not known
 }
 
 // Execute starts on the read set of st with args, where st has the shape that was analysed.
@@ -210,12 +210,9 @@ func (x *Execution) eachRead(yield func(t *tableRead, columns, values []string))
 	a := x.analysis
 	for i := range a.tables {
 		t := &a.tables[i]
-		if x.shown != nil {
-			key := []string{a.page.key}
-			for j := 0; j < len(x.shown) && a.page.key != ""; j++ {
-				yield(t, key, x.shown[j:j+1])
-			}
-			t = &a.page.deciding
+		if p := a.page; x.shown != nil &&
+			(p.printed.covers == nil || x.eachKey(&p.printed, func(columns, values []string) { yield(t, columns, values) })) {
+			t = &p.deciding
 		}
 		if t.untracked || !x.eachKey(t, func(columns, values []string) { yield(t, columns, values) }) {
 			yield(t, nil, nil)

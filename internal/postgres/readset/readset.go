@@ -272,7 +272,7 @@ func (a *Analysis) Size() int {
 		}
 	}
 	if a.page != nil {
-		size += 256 + sizeOfStrings(a.page.deciding.columns) + sizeOfCovers(a.page.deciding.covers)
+		size += 384 + sizeOfStrings(a.page.deciding.columns) + sizeOfCovers(a.page.deciding.covers) + sizeOfCovers(a.page.printed.covers)
 	}
 	if a.futile != nil {
 		size += 4 * len(a.futile)

@@ -196,7 +196,6 @@ func TestFailedCompanionWidens(t *testing.T) {
 	a, st := c.analyze(sellerOfItem)
 	other := connect(t, dsn)
 	other.run("BEGIN; LOCK TABLE items")
-	c.run("SET LOCAL lock_timeout = 10")
 	if got := c.read(a, st, int64(1)).Tags[0]; got.Table != users || got.Key != 0 {
 		t.Errorf("while items is locked: %v", got)
 	}

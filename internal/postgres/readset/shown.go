@@ -18,9 +18,10 @@ import (
 // matters. With a bound on the other side, as in keyset paging, that closes a range.
 type page struct {
 	position int       // of the column that names the rows, or is sorted by, or both
-	key      string    // that column, if it names the rows
+	class    class     // of that column
+	printed  tableRead // the scan's read, with covers for the rows shown, if that column names them
+	deciding tableRead // its read of all other rows
 	limit    *value    // the LIMIT, if that column is sorted by
-	deciding tableRead // the scan's read, less the columns that key accounts for
 }
 
 // findPage returns the page that the plan is, or nil. read is that of its only scan.
@@ -52,35 +53,61 @@ func (k *keyer) findPage(read *tableRead) *page {
 			}
 		}
 	}
-	tracking := k.tracking[r.OID]
-	p := &page{position: -1, deciding: k.newTableRead(s, r)}
-	p.deciding.addColumns(deciding, r, r, tracking, []*relation{r})
+	p := &page{position: -1, printed: *read, deciding: k.newTableRead(s, r)}
+	p.printed.covers = nil
+	p.deciding.addColumns(deciding, r, r, k.tracking[r.OID], []*relation{r})
 	sorted, covers := k.edgeCovers(s)
+	// The caller shows one column. Best is one that names the rows, and then one that is sorted by.
+	best := 0
 	for i, e := range nodes[0].output[:min(len(nodes[0].output), k.statement.width())] {
 		ref, _ := readRef(e)
-		col := r.column(ref.column)
-		names := p.deciding.mask != read.mask && (k.classOf(col.Type) == intClass || k.classOf(col.Type) == uuidClass) &&
-			slices.ContainsFunc(tracking.Keys, func(key []string) bool { return slices.Equal(key, []string{col.Name}) }) &&
-			slices.ContainsFunc(r.Unique, func(numbers []int) bool { return slices.Equal(numbers, []int{col.Number}) })
-		// The caller shows one column. Naming the rows comes first, since it cannot fail.
-		if p.key == "" && (names || col == sorted && p.position < 0) {
-			if p.position, p.limit = i, nil; names {
-				p.key = col.Name
-			}
-			if col == sorted {
-				p.limit = k.topLimit()
+		col, rank := r.column(ref.column), 0
+		naming := k.namingCovers(s, col)
+		if naming != nil && p.deciding.mask != read.mask {
+			rank = 2 * int(k.classOf(col.Type))
+		} else {
+			naming = nil
+		}
+		var limit *value
+		if col == sorted {
+			if limit = k.topLimit(); limit != nil {
+				rank++
 			}
 		}
+		if rank > best {
+			best, p.position, p.class, p.printed.covers, p.limit = rank, i, k.classOf(col.Type), naming, limit
+		}
 	}
-	if p.key == "" && p.limit == nil {
+	if best == 0 {
 		return nil
-	} else if p.key == "" {
+	} else if p.printed.covers == nil {
 		p.deciding = *read
 	}
 	if p.limit != nil {
 		p.deciding.covers = covers
 	}
 	return p
+}
+
+// namingCovers returns a cover of the rows shown, if col is a unique key by itself or
+// with columns that the statement fixes.
+func (k *keyer) namingCovers(s *scan, col *column) []cover {
+	class, r := k.classOf(col.Type), s.members[0]
+	if class < textClass {
+		return nil
+	}
+	known := []equality{{col.Name, class, []value{{operation: shown}}}}
+	for _, e := range s.limits.equalities {
+		if e.column != col.Name && e.isConstant() && !e.mayFail() {
+			known = append(known, e)
+		}
+	}
+	for _, key := range k.tracking[r.OID].Keys {
+		if p, ok := probeBy(key, known); ok && p.isUnique(r) && slices.Contains(key, col.Name) {
+			return []cover{{p}}
+		}
+	}
+	return nil
 }
 
 // width guesses how many columns the statement gives. A plan lists after them those
@@ -126,7 +153,7 @@ func (k *keyer) edgeCovers(s *scan) (*column, []cover) {
 	}
 	r := s.members[0]
 	covers := coversOf(limits, r, k.tracking[r.OID].Keys)
-	if slices.ContainsFunc(cover(slices.Concat(covers...)).equalities(), func(e equality) bool { return !e.isConstant() }) {
+	if slices.ContainsFunc(slices.Concat(covers...).equalities(), func(e equality) bool { return !e.isConstant() }) {
 		return nil, nil // the companion was planned without these
 	}
 	return col, covers
@@ -167,15 +194,16 @@ func (x *Execution) Show(values []driver.Value) {
 	}
 	keys := make([]string, len(values))
 	for i, value := range values {
+		var ok bool
 		switch v := value.(type) {
 		case int64:
-			keys[i] = strconv.FormatInt(v, 10)
+			keys[i], ok = strconv.FormatInt(v, 10), true
 		case []byte:
-			var ok bool
-			if keys[i], ok = uuidClass.canonical(string(v)); !ok {
-				return
-			}
-		default:
+			keys[i], ok = p.class.canonical(string(v))
+		case string:
+			keys[i], ok = p.class.canonical(v)
+		}
+		if !ok {
 			return
 		}
 	}

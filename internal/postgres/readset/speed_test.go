@@ -75,6 +75,20 @@ func (c *client) createDays() {
 		DO $$BEGIN FOR n IN 1..365 LOOP EXECUTE format('CREATE TABLE day%s PARTITION OF days FOR VALUES IN (%1$s)', n); END LOOP; END$$`)
 }
 
+func BenchmarkAnalyzePartitions(b *testing.B) {
+	c, _ := loadSchema(b)
+	c.createDays()
+	c.begin()
+	pid := c.run("SELECT pg_backend_pid()")[0][0][0]
+	st, before := sqltext.Parse("SELECT v FROM days WHERE id = $1 AND day = $2"), serverTime(b, pid)
+	for b.Loop() {
+		if a, err := Analyze(b.Context(), c, st, nil); err != nil || a.Reason.Kind != "" {
+			b.Fatal(a, err)
+		}
+	}
+	b.ReportMetric((serverTime(b, pid)-before)/float64(b.N), "server-µs/op")
+}
+
 func BenchmarkRead(b *testing.B) {
 	c, _ := loadSchema(b)
 	c.createDays()
