@@ -136,8 +136,9 @@ func (c *catalog) readDatabase(reply wire.Result) error {
 	if len(reply) != 1 || json.Unmarshal([]byte(reply[0][0]), &c.database) != nil || c.database == nil || len(c.database.Path) == 0 {
 		return errReply
 	}
-	c.known.database.Store(c.database)
-	c.known.bytes.Add(int64(len(reply[0][0])))
+	if c.known.database.CompareAndSwap(nil, c.database) {
+		c.known.bytes.Add(int64(len(reply[0][0])))
+	}
 	return nil
 }
 
@@ -276,6 +277,7 @@ func (c *catalog) call(f *function) {
 	if f.called {
 		return
 	}
+	c.database = c.known.database.Load() // another analysis may have found f, and so this
 	f.called, c.called, c.grew = true, append(c.called, f), true
 	c.noteContext(f)
 	if f.Defaults != "" {

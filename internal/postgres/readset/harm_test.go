@@ -3,6 +3,7 @@ package readset
 import (
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/google/go-cmp/cmp"
@@ -126,4 +127,27 @@ func TestMemoForgetsAnOutdatedCatalog(t *testing.T) {
 		}
 		c.run("COMMIT; BEGIN")
 	}
+}
+
+func TestMemoIsShared(t *testing.T) {
+	owner, dsn := loadSchema(t)
+	owner.run("CREATE FUNCTION sold() RETURNS bigint STABLE LANGUAGE sql SET search_path = public AS 'SELECT count(*) FROM items'")
+	want := owner.oids("regclass", "users", "items")
+	var (
+		memos [8]Memo
+		group sync.WaitGroup
+	)
+	for range 3 {
+		c := connect(t, dsn)
+		c.begin()
+		group.Go(func() {
+			for i := range memos {
+				a, err := memos[i].Analyze(t.Context(), c, sqltext.Parse("SELECT sold(), name FROM users"), trackIndexes)
+				if err != nil || a.Reason != (upstream.Reason{}) || !slices.Equal(a.Relations, want) {
+					t.Errorf("%+v, %v", a, err)
+				}
+			}
+		})
+	}
+	group.Wait()
 }
