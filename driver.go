@@ -9,7 +9,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/txcache/txcache/internal/cache/protocol"
 	"github.com/txcache/txcache/internal/driver/backend"
 	"github.com/txcache/txcache/internal/driver/bridge"
 	"github.com/txcache/txcache/internal/driver/config"
@@ -21,7 +20,7 @@ func init() { sql.Register("txcache", sqlDriver{}) }
 // Config holds the settings that a DSN gives with txcache_* keys. A zero field
 // means the default.
 type Config struct {
-	// Staleness (txcache_staleness) is how far a transaction may be behind other
+	// Staleness (txcache_staleness) is how far a read may be behind other
 	// clients' writes by default. The default is 1s; for none, give a nanosecond.
 	Staleness time.Duration
 	// Size (txcache_size) bounds all of the cache's memory, in bytes. The default
@@ -39,6 +38,15 @@ type Config struct {
 	// Redis (txcache_redis) is the URL of the Redis through which processes share
 	// pins and entries. It needs a blank import of package cluster.
 	Redis string
+	// Selects (txcache_selects) says which SELECTs are cached: with "tx", the default, those
+	// of read-only transactions; with "all", also those outside any transaction.
+	Selects string
+	// SkipTables (txcache_skip_tables) lists, between commas, the tables whose readers are
+	// never cached. A name with no schema stands for all tables of that name.
+	SkipTables string
+	// SkipStatements (txcache_skip_statements) is a regular expression. A statement in whose
+	// text it is found, comments included, is never cached.
+	SkipStatements string
 	// Logger is told when the cache changes mode. It is never given an argument of
 	// a query, or a password. The default is [slog.Default].
 	Logger *slog.Logger
@@ -47,10 +55,10 @@ type Config struct {
 // A Connector is one cache and the way to its database. Give it to one
 // [sql.OpenDB], which closes it in the end.
 type Connector struct {
-	db         bridge.DB
-	backend    backend.Backend
-	dialer     *wire.Dialer
-	statements protocol.Statements
+	db      bridge.DB
+	backend backend.Backend
+	dialer  *wire.Dialer
+	selects bool // lone SELECTs are cached
 }
 
 // NewConnector puts a cache in front of base, which must be a lib/pq connector or
@@ -71,7 +79,7 @@ func newConnector(d config.Database) (_ *Connector, err error) {
 	if c.db.Cache, err = d.Cache(c.backend); err != nil {
 		return nil, err
 	}
-	c.db.Config = d.Config
+	c.db.Config, c.selects = d.Config, d.Selects == config.AllSelects
 	return c, nil
 }
 
@@ -100,7 +108,7 @@ func (c *Connector) connect(ctx context.Context) (*conn, error) {
 	}
 	link.Lost = c.db.Cache.Doubt
 	cache, session := c.db.Cache, c.backend.NewSession(link)
-	return &conn{connector: c, cache: cache, link: link, session: session, txn: cache.NewTxn(session)}, nil
+	return &conn{connector: c, cache: cache, link: link, session: session, txn: cache.NewTxn(session), lone: cache.NewTxn(session)}, nil
 }
 
 // Driver implements [driver.Connector].

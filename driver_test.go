@@ -127,13 +127,15 @@ func TestAllHitTransactionSendsNothing(t *testing.T) {
 		f.must(tx.Commit())
 	}
 	page(miss)
+	page(hit) // takes a pin
 	f.db.SetMaxIdleConns(0) // nor does it dial
 	pgtest.Eventually(t, "the pool to close", func() bool { return proxy.Conns() == 1 })
-	before := proxy.Bytes()
-	page(hit)
-	if sent := proxy.Bytes() - before; sent != 0 {
-		t.Errorf("%d bytes passed", sent)
-	}
+	// The pin looks for waiters now and then, so only some pages can show that none is sent.
+	pgtest.Eventually(t, "a page that sends nothing", func() bool {
+		before := proxy.Bytes()
+		page(hit)
+		return proxy.Bytes() == before
+	})
 }
 
 func TestHitsNarrowThePinSet(t *testing.T) {
@@ -144,6 +146,7 @@ func TestHitsNarrowThePinSet(t *testing.T) {
 	f.read(t.Context(), "lamp", miss, itemName, 1)
 	f.write("UPDATE items SET name = 'torch'; UPDATE users SET name = 'bob'")
 	f.read(f.fresh(), "bob", miss, userName, 1)
+	f.read(f.fresh(), "bob", hit, userName, 1) // takes a second pin
 
 	stale := txcache.AllowStale(t.Context(), time.Hour)
 	tx := f.begin(stale)
@@ -243,18 +246,17 @@ func TestOutdatedPin(t *testing.T) {
 	}
 }
 
-func TestSpentBudgetRunsUncached(t *testing.T) {
+func TestSpentBudgetRunsWithoutAPin(t *testing.T) {
 	f := installed(t, shop, "txcache_max_pins=1")
 	pinned, err := txcache.Pin(t.Context(), f.db)
 	f.must(err)
 	f.write("UPDATE items SET name = 'torch'")
-	f.read(f.fresh(), "torch", uncached, itemName, 1)
+	defer pinned.Release()
+	f.read(f.fresh(), "torch", miss, itemName, 1)
+	f.read(f.fresh(), "torch", hit, itemName, 1)
 	if n := f.pins(); n != 1 {
 		t.Errorf("%d pins, want 1", n)
 	}
-	pinned.Release()
-	f.read(f.fresh(), "torch", miss, itemName, 1)
-	f.read(f.fresh(), "torch", hit, itemName, 1)
 }
 
 func TestClear(t *testing.T) {
@@ -317,6 +319,7 @@ func TestIdleCacheHoldsNothingAndStillHits(t *testing.T) {
 	f.db = pgtest.Open(t, "txcache", proxy.DSN())
 	f.db.SetMaxIdleConns(0)
 	f.read(t.Context(), "lamp", miss, itemName, 1)
+	f.read(t.Context(), "lamp", hit, itemName, 1)
 	if n := f.count("SELECT count(*) FROM pg_locks WHERE locktype = 'relation' AND pid IN (SELECT pid FROM pg_stat_activity WHERE application_name = 'txcache pin')"); n != 0 || f.pins() != 1 {
 		t.Errorf("%d pins hold %d table locks, want one with none", f.pins(), n)
 	}

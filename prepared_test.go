@@ -32,7 +32,7 @@ func TestOldStatementDoesNotShareItsTimeZone(t *testing.T) {
 		f.must(tx.Commit())
 	}
 	f.must(stmt.Close())
-	f.in(f.db, "0", uncached, "SELECT count(*) FROM pg_prepared_statements")
+	f.in(f.db, "0", uncached, "SELECT count(*) FROM pg_prepared_statements WHERE NOT from_sql")
 }
 
 func TestOldStatementDoesNotShareItsParameterTypes(t *testing.T) {
@@ -54,13 +54,9 @@ func TestOldStatementDoesNotShareItsParameterTypes(t *testing.T) {
 				}
 				f.write("DROP VIEW shown; ALTER TABLE weights ALTER kg TYPE float8; INSERT INTO weights VALUES (0.1); " + view)
 
-				// Where only the guard afterwards finds the change, this answers as lib/pq's old statement.
 				tx := f.begin(f.fresh())
-				f.must(tx.Stmt(stmt).QueryRow(0.1).Scan(new(string)))
-				if got, err := column(t.Context(), tx, query, 0.1); got != "1" || err != nil {
-					t.Errorf("got %q, %v", got, err)
-				}
-				f.through(tx, stmt, "1", hit, 0.1)
+				f.through(tx, stmt, "1", miss, 0.1)
+				f.in(tx, "1", hit, query, 0.1)
 			})
 		}
 	}

@@ -17,7 +17,7 @@ type Statistics struct {
 	// MissKinds divides Misses by cause.
 	MissKinds MissKinds
 	// Uncached counts the reads that could not be cached, by reason. It leaves out
-	// read-write transactions and statements outside any transaction.
+	// read-write transactions, and unless txcache_selects=all statements outside any.
 	Uncached map[string]uint64
 	// Functions has the calls of memoised functions, by name.
 	Functions map[string]FunctionStatistics
@@ -30,8 +30,10 @@ type Statistics struct {
 	// how far the oldest may be behind the database.
 	Pins   int
 	PinAge time.Duration
-	// PinsTaken counts requests for a new pin, each of which reads the feed once.
+	// PinsTaken counts requests for a new pin.
 	PinsTaken uint64
+	// Ticks counts the times that the feed was read, for a pin or without one.
+	Ticks uint64
 	// FeedLag is how far the known changes may be behind the database. It is zero
 	// while there are no pins, as the feed is read only when needed.
 	FeedLag time.Duration
@@ -70,13 +72,13 @@ func Stats(db *sql.DB) Statistics {
 		MissKinds: MissKinds{s.NeverSeen, s.Invalidated, s.Evicted, s.NoFittingPin},
 		Uncached:  s.Uncached, Functions: make(map[string]FunctionStatistics, len(s.Funcs)),
 		Entries: s.Entries, Bytes: s.Bytes,
-		Pins: len(s.PinAges), PinsTaken: s.PinsTaken, Resets: s.Resets, Conflicts: s.Conflicts,
+		Pins: len(s.PinAges), PinsTaken: s.PinsTaken, Ticks: s.Ticks, Resets: s.Resets, Conflicts: s.Conflicts,
 	}
 	for name, f := range s.Funcs {
 		stats.Functions[name] = FunctionStatistics(f)
 	}
 	if stats.Pins > 0 {
-		stats.PinAge, stats.FeedLag = s.PinAges[0], s.PinAges[stats.Pins-1]
+		stats.PinAge, stats.FeedLag = s.PinAges[0], min(s.TickAge, s.PinAges[stats.Pins-1])
 	}
 	return stats
 }

@@ -20,14 +20,15 @@ type stmt struct {
 	text   string
 	inputs int
 	base   driver.Stmt
-	dials  int // the connection that base belongs to
+	dials  int             // the connection that base belongs to
+	parsed upstream.Digest // the version that it was made under, if that is known
 
 	copying bool // base is a COPY that has not been completed
 
 	// current is a second parse, for misses. See [upstream.Prepared].
 	current      driver.Stmt
 	currentDials int
-	version      uint64
+	version      upstream.Digest
 }
 
 func (c *conn) Prepare(text string) (driver.Stmt, error) {
@@ -53,15 +54,18 @@ func (c *conn) PrepareContext(ctx context.Context, text string) (_ driver.Stmt, 
 		return s, nil
 	}
 
-	st := c.connector.statements.Get(text)
+	st := c.cache.Text(text)
 	switch known := st.Inputs.Load(); {
 	case txn == nil:
-		_, err = prepare(ctx)
+		dialled, version := c.link.Dials() > 0, c.cache.Version(c.session)
+		if _, err = prepare(ctx); dialled {
+			s.parsed = version
+		}
 	case known > 0:
 		s.inputs = int(known - 1)
 		return s, nil
 	default:
-		_, err = txn.Query(ctx, &upstream.Query{Statement: st.Statement, Run: prepare, Prepare: true})
+		_, err = txn.Query(ctx, st, &upstream.Query{Statement: st.Statement, Run: prepare, Prepare: true})
 	}
 	if err != nil {
 		return nil, err
@@ -79,17 +83,28 @@ func (s *stmt) prepare(ctx context.Context, base wire.Base) (driver.Stmt, error)
 		if err != nil {
 			return nil, err
 		}
-		s.base, s.dials, s.inputs = prepared, dials, prepared.NumInput()
+		s.base, s.dials, s.inputs, s.parsed = prepared, dials, prepared.NumInput(), upstream.Digest{}
 		_, ordinary := prepared.(driver.StmtExecContext)
 		s.copying = !ordinary
 	}
 	return s.base, nil
 }
 
-// QueryAs implements [upstream.Prepared]. It prepares for a version that it sees twice running.
-func (s *stmt) QueryAs(ctx context.Context, version uint64, args []driver.NamedValue) (driver.Rows, error) {
+// QueryAs implements [upstream.Prepared]. It makes a second parse for a version that it
+// sees twice running, if that is not the one of the first.
+func (s *stmt) QueryAs(ctx context.Context, version upstream.Digest, args []driver.NamedValue) (driver.Rows, error) {
 	return s.conn.link.Stream(ctx, func(ctx context.Context, base wire.Base) (_ driver.Rows, err error) {
-		if dials := s.conn.link.Dials(); s.version != version || s.currentDials != dials {
+		dials := s.conn.link.Dials()
+		if s.base == nil || s.dials != dials {
+			if _, err := s.prepare(ctx, base); err != nil {
+				return nil, err
+			}
+			s.parsed = version
+		}
+		if s.parsed == version {
+			return queryStmt(ctx, s.base, args)
+		}
+		if s.version != version || s.currentDials != dials {
 			if err := s.dropCurrent(); err != nil {
 				return nil, err
 			}
@@ -117,7 +132,6 @@ func (s *stmt) dropCurrent() error {
 func (s *stmt) NumInput() int { return s.inputs }
 
 func (s *stmt) Close() error {
-	s.conn.session.Forget(s)
 	if err := s.dropCurrent(); err != nil {
 		return err
 	}

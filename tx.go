@@ -36,11 +36,11 @@ func (c *conn) BeginTx(ctx context.Context, options driver.TxOptions) (_ driver.
 	t, o := &c.txSpace, protocol.OptionsOf(ctx)
 	*t = tx{conn: c, ctx: ctx, options: options}
 	switch level := sql.IsolationLevel(options.Isolation); {
-	case options.ReadOnly && (level == sql.LevelDefault || level == sql.LevelRepeatableRead || level == sql.LevelSnapshot):
+	case options.ReadOnly && !c.lone.Streaming() && (level == sql.LevelDefault || level == sql.LevelRepeatableRead || level == sql.LevelSnapshot):
 		if level == sql.LevelSnapshot || o.At != nil {
 			t.options.Isolation = driver.IsolationLevel(sql.LevelRepeatableRead)
 		}
-		t.txn, err = c.txn, c.txn.Begin(o)
+		t.txn, err = c.txn, c.txn.Begin(o, protocol.Transaction)
 	case options.ReadOnly && o.At != nil:
 		err = errors.New("txcache: At needs the default, repeatable-read or snapshot isolation level")
 	default:
@@ -63,11 +63,11 @@ func (t *tx) beginBase(ctx context.Context) (err error) {
 	return err
 }
 
-// admit asks, once, whether the connection can run the transaction at a pin.
+// admit asks, once, whether the transaction can use the cache on this connection.
 func (t *tx) admit(ctx context.Context) (err error) {
 	if !t.admitted {
 		c := t.conn
-		t.refusal, err = c.session.Admit(ctx, c.cache.Unsettled(), t.options.Isolation == 0)
+		t.refusal, err = c.session.Admit(ctx, t.options.Isolation == 0)
 		if err == nil && t.refusal.Kind != "" && !t.txn.Untouched() {
 			err = errors.New("txcache: the transaction cannot run at the snapshot given to At: " + t.refusal.String())
 		}
@@ -97,7 +97,7 @@ func (t *tx) route(ctx context.Context, kind sqltext.Kind) (*protocol.Txn, error
 func (t *tx) passThrough(ctx context.Context) error {
 	c := t.conn
 	prelude := c.session.Prelude()
-	if err := t.txn.End(false); err != nil {
+	if err := t.txn.End(ctx, false); err != nil {
 		return err
 	}
 	t.txn, c.link.Within = nil, nil
@@ -120,7 +120,7 @@ func (t *tx) end(commit bool) error {
 	defer func() { *t = tx{} }() // let go of the context
 	c.tx = nil
 	if t.txn != nil {
-		err := t.txn.End(commit)
+		err := t.txn.End(t.ctx, commit)
 		if c.link.Within = nil; t.detached {
 			c.passed(true)
 		} else if t.admitted && !c.session.Known() {

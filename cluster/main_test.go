@@ -200,8 +200,9 @@ func (s *site) node(keys string) *node {
 func (n *node) join() *node {
 	n.t.Helper()
 	pgtest.Eventually(n.t, "a node to use the daemon", func() bool {
-		_, err := txcache.Mark(n.t.Context(), n.DB)
+		snapshot, err := txcache.Pin(n.t.Context(), n.DB)
 		check(n.t, err)
+		snapshot.Release()
 		return n.log.joined()
 	})
 	return n

@@ -2,6 +2,8 @@ package cluster_test
 
 import (
 	"context"
+	"database/sql"
+	"errors"
 	"os"
 	"path/filepath"
 	"slices"
@@ -30,6 +32,16 @@ func background(t testing.TB, every time.Duration, step func(context.Context) er
 	})
 }
 
+// browseSlot reads in a transaction, which unlike a call of its own needs a pin to hit.
+func browseSlot(ctx context.Context, n *node) error {
+	tx, err := n.BeginTx(ctx, &sql.TxOptions{ReadOnly: true})
+	if err != nil {
+		return err
+	}
+	_, err = slot(ctx, tx, 1)
+	return errors.Join(err, tx.Commit())
+}
+
 // keepTicking gives every pin a timestamp of its own.
 func (s *site) keepTicking() {
 	background(s.t, 20*time.Millisecond, func(ctx context.Context) error {
@@ -47,7 +59,7 @@ func TestLoadOnTheDatabaseDoesNotGrowWithNodes(t *testing.T) {
 	feedReads := func() int {
 		log, err := os.ReadFile(filepath.Join(server.DataDir(), "log", "statements.log"))
 		check(t, err)
-		return strings.Count(string(log), "SELECT txcache.poll(")
+		return strings.Count(string(log), "txcache.tick('")
 	}
 	daemon := s.spawn("daemon")
 	pgtest.Eventually(t, "the daemon to lead", daemon.log.leads)
@@ -94,8 +106,7 @@ func TestAnchorsDoNotMultiply(t *testing.T) {
 		s.tick()
 		n := s.node("").join()
 		background(t, 10*time.Millisecond, func(context.Context) error {
-			_, err := slot(stale, n.DB, 1)
-			return err
+			return browseSlot(stale, n)
 		})
 		nodes = append(nodes, n)
 	}
@@ -162,8 +173,7 @@ func TestNodesGiveUpTheirOwnPinsOnAQuietDatabase(t *testing.T) {
 	for range 3 {
 		n := s.node("")
 		background(t, 10*time.Millisecond, func(ctx context.Context) error {
-			_, err := slot(ctx, n.DB, 1)
-			return err
+			return browseSlot(ctx, n)
 		})
 	}
 	pgtest.Eventually(t, "each node to hold a pin", func() bool { return s.pins() == 3 })

@@ -1,6 +1,7 @@
 package memo
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"errors"
@@ -38,20 +39,20 @@ type attempt struct {
 	db         *bridge.DB
 	txn        *protocol.Txn // nil unless the transaction caches
 	value      []byte        // on a hit
-	call       *protocol.Call
+	call       *protocol.Computation
 	err        error
 }
 
 // callOn calls the function on a handle that has a connection.
 func (f *function[A, R]) callOn(ctx context.Context, q Querier, arg A) (R, error) {
-	a := f.enter(ctx, q, &arg, false, false)
+	a := f.enter(ctx, q, &arg, request{})
 	if _, nested := q.(*handle); a.ours && !nested {
 		q = inner(q) // the result must not depend on a wrapper, as the key does not
 	}
 	if conn, ok := q.(beginner); ok && a.ours && !a.inTx {
 		return f.callAlone(ctx, conn, arg, false)
 	}
-	return f.complete(ctx, q, arg, a)
+	return f.complete(ctx, q, arg, a, request{})
 }
 
 // callAlone calls the function in a transaction of its own.
@@ -69,7 +70,8 @@ func (f *function[A, R]) try(ctx context.Context, q beginner, arg A, pooled bool
 		return result, false, err
 	}
 	defer tx.Rollback() //nolint:errcheck // it has only read
-	a := f.enter(ctx, tx, &arg, false, pooled)
+	how := request{alone: true, pooled: pooled}
+	a := f.enter(ctx, tx, &arg, how)
 	if a.txn == nil && a.err == nil {
 		// The connection cannot cache, and nothing has been sent on it.
 		if err := tx.Rollback(); err != nil {
@@ -78,7 +80,7 @@ func (f *function[A, R]) try(ctx context.Context, q beginner, arg A, pooled bool
 		result, err = f.fn(ctx, q, arg)
 		return result, false, err
 	}
-	result, err = f.complete(ctx, tx, arg, a)
+	result, err = f.complete(ctx, tx, arg, a, how)
 	if a.txn != nil && (a.value == nil || err != nil) {
 		var conflict error
 		txn := a.txn
@@ -92,9 +94,10 @@ func (f *function[A, R]) try(ctx context.Context, q beginner, arg A, pooled bool
 }
 
 // enter looks the call up in q's transaction.
-func (f *function[A, R]) enter(ctx context.Context, q Querier, arg *A, again, pooled bool) attempt {
+func (f *function[A, R]) enter(ctx context.Context, q Querier, arg *A, how request) attempt {
 	l := lookups.Get().(*lookup)
-	l.request = request{ctx: ctx, id: f.id, again: again, pooled: pooled}
+	l.request = how
+	l.ctx, l.id = ctx, f.id
 	l.key, l.keyErr = f.argument.Append(f.id.Key(l.space[:]), arg)
 	ours, err := l.visitor.Go(ctx, inner(q))
 	a := l.attempt
@@ -105,7 +108,7 @@ func (f *function[A, R]) enter(ctx context.Context, q Querier, arg *A, again, po
 	if h, ok := q.(*handle); ok && err != nil {
 		h.call.Spoil()
 		a.err = err
-	} else if err != nil && ctx.Err() != nil && pooled {
+	} else if err != nil && ctx.Err() != nil && how.pooled {
 		a.err = ctx.Err()
 	}
 	protocol.OptionsOf(ctx).Reach(a.txn)
@@ -121,11 +124,13 @@ type lookup struct {
 }
 
 type request struct {
-	ctx           context.Context
-	id            *protocol.Func
-	key           []byte
-	keyErr        error
-	again, pooled bool
+	ctx    context.Context
+	id     *protocol.Func
+	key    []byte
+	keyErr error
+	alone  bool // the transaction is the call's own
+	pooled bool // and was begun on a pool
+	again  bool // the last try was of no use
 }
 
 var lookups = sync.Pool{New: func() any {
@@ -139,33 +144,35 @@ func (l *lookup) visit(c bridge.Conn) {
 	if l.txn, l.err = c.Txn(l.ctx); l.txn == nil {
 		return
 	}
-	if l.pooled {
-		if state, err := l.txn.State(l.ctx); err == nil && state.Refusal == "" {
-			l.db.Pooled.Store(&state)
-		}
-	}
 	if l.keyErr != nil {
 		l.db.Cache.Uncached(reasonArgument)
 		return
 	}
-	l.value, l.call, l.err = l.txn.Enter(l.ctx, l.id, l.key, l.again)
+	l.value, l.call, l.err = l.txn.Enter(l.ctx, l.id, l.key, l.alone, l.again)
+	if state, ok := l.txn.State(); ok && l.pooled && !l.again {
+		l.db.Pooled.Store(&state)
+	}
 }
 
 // complete returns the value that enter found, or runs the function.
-func (f *function[A, R]) complete(ctx context.Context, q Querier, arg A, a attempt) (result R, err error) {
-	if a.value != nil {
-		if f.result.Decode(a.value, &result) == nil {
-			return result, nil
+func (f *function[A, R]) complete(ctx context.Context, q Querier, arg A, a attempt, how request) (result R, err error) {
+	if a.value != nil && f.result.Decode(a.value, &result) == nil {
+		return result, nil
+	}
+	for how.again = true; ; a = f.enter(ctx, q, &arg, how) {
+		switch {
+		case a.value != nil:
+			continue
+		case a.err != nil:
+			var none R
+			return none, a.err
+		case a.call == nil:
+			return f.fn(ctx, q, arg)
 		}
-		a = f.enter(ctx, q, &arg, true, false)
+		if result, err = f.compute(ctx, q, arg, a); err != protocol.ErrAgain { //nolint:errorlint // only Leave's own counts
+			return result, err
+		}
 	}
-	switch {
-	case a.err != nil:
-		return result, a.err
-	case a.call == nil:
-		return f.fn(ctx, q, arg)
-	}
-	return f.compute(ctx, q, arg, a)
 }
 
 // compute runs the function after a miss, and caches its result.
@@ -176,8 +183,16 @@ func (f *function[A, R]) compute(ctx context.Context, q Querier, arg A, a attemp
 		if !returned || errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded) {
 			a.call.Spoil() // a caller that goes on will not do so every time
 		}
-		_, _ = bridge.Visit(context.Background(), inner(q), func(bridge.Conn) { a.txn.Leave(ctx, a.call, value) })
-		a.call.Abandon() // in case the transaction is over
+		var left error
+		reached, gone := bridge.Visit(context.Background(), inner(q), func(bridge.Conn) { left = a.txn.Leave(ctx, a.call, value) })
+		if !reached { // the transaction is over, so what the function read was never checked
+			a.call.Abandon()
+			left = cmp.Or(err, ctx.Err(), gone)
+		}
+		if left != nil && (err == nil || !errors.Is(err, left)) {
+			var none R
+			result, err = none, left
+		}
 	}()
 	result, err = f.fn(a.call.Context(ctx), &handle{inner(q), a.call}, arg)
 	if returned = true; err == nil {

@@ -13,7 +13,7 @@ import (
 // context: a function that swallows one returns a result that must not be kept.
 type handle struct {
 	q    Querier
-	call *protocol.Call
+	call *protocol.Computation
 }
 
 // inner returns the handle of database/sql that q is, wraps or embeds, or else q.

@@ -44,7 +44,7 @@ func TestEveryStatisticIsExported(t *testing.T) {
 		Uncached:  map[string]uint64{"clock": 7, "too large": 8},
 		Functions: map[string]txcache.FunctionStatistics{"page": {Hits: 9, Misses: 10}, "\xfe": {Hits: 20}, "\xff": {Hits: 1}},
 		Entries:   11, Bytes: 12, Pins: 13, PinAge: 1500 * time.Millisecond, PinsTaken: 14,
-		FeedLag: 250 * time.Millisecond, Resets: 15, Conflicts: 16,
+		FeedLag: 250 * time.Millisecond, Resets: 15, Conflicts: 16, Ticks: 17,
 	}
 	for field, value := range reflect.ValueOf(stats).Fields() {
 		if value.IsZero() {
@@ -70,6 +70,7 @@ func TestEveryStatisticIsExported(t *testing.T) {
 		"gauge txcache_pin_age_seconds db_name=shop":                         1.5,
 		"counter txcache_pins_taken_total db_name=shop":                      14,
 		"gauge txcache_feed_lag_seconds db_name=shop":                        0.25,
+		"counter txcache_ticks_total db_name=shop":                           17,
 		"counter txcache_resets_total db_name=shop":                          15,
 		"counter txcache_conflicts_total db_name=shop":                       16,
 	}

@@ -13,13 +13,15 @@ import (
 // everything is the table that every query reads. No real name is empty.
 const everything = ""
 
+const firstOID = 1 << 14 // as in PostgreSQL
+
 // A timeline is a database with no data: only the order of its writes.
 type timeline struct {
-	announce func() // keeps transactions from starting at the pins taken so far
+	announce func() // keeps transactions from relying on the ticks so far
 
 	mu    sync.Mutex
 	now   interval.Timestamp
-	steps []upstream.Step // since the last pin
+	steps []upstream.Step // that the cache may not have taken in
 	oids  map[string]uint32
 	views map[string][]string
 }
@@ -28,13 +30,18 @@ func newTimeline() *timeline {
 	return &timeline{now: 1, oids: map[string]uint32{}, views: map[string][]string{}}
 }
 
-// Pin implements [upstream.Storage].
-func (t *timeline) Pin(context.Context, upstream.Request) (upstream.Pinned, error) {
+// Tick implements [upstream.Source].
+func (t *timeline) Tick(_ context.Context, r upstream.Request) (upstream.Tick, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	steps := t.steps
-	t.steps = nil
-	return upstream.Pinned{Position: upstream.Position{Epoch: 1, TS: t.now}, Steps: steps, Snapshot: snapshot{}}, nil
+	t.steps = slices.DeleteFunc(t.steps, func(s upstream.Step) bool { return s.To <= r.Since.TS })
+	return upstream.Tick{Position: upstream.Position{Epoch: 1, TS: t.now}, Steps: slices.Clone(t.steps)}, nil
+}
+
+// Pin implements [upstream.Source].
+func (t *timeline) Pin(ctx context.Context, r upstream.Request) (upstream.Pinned, error) {
+	tick, err := t.Tick(ctx, r)
+	return upstream.Pinned{Tick: tick, Snapshot: snapshot{}}, err
 }
 
 // A snapshot has nothing to keep, as the test supplies the rows.
@@ -89,7 +96,7 @@ func (t *timeline) tagsLocked(names []string) []tag.Tag {
 
 func (t *timeline) tagLocked(name string) tag.Tag {
 	if t.oids[name] == 0 {
-		t.oids[name] = uint32(len(t.oids) + 1)
+		t.oids[name] = uint32(len(t.oids) + firstOID)
 	}
 	return tag.Table(t.oids[name])
 }

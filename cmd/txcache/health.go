@@ -127,7 +127,7 @@ func (h *health) addFeed(r schema.Report, c criteria, wal bool) {
 		for _, problem := range t.Problems {
 			h.problem("%s: %s", t.Name, problem)
 		}
-		if !t.Tracked && len(t.Problems) == 0 {
+		if !t.Tracked && len(t.Problems) == 0 && t.Untrackable == "" {
 			untracked++
 		}
 		if t.Tracked && t.WAL && !wal {
@@ -171,6 +171,15 @@ func cautions(r schema.Report) (notes []string) {
 	if r.Usable && !r.Events && !r.Outdated {
 		notes = append(notes, "with no event triggers, new tables and partitions are untracked until the next install; "+
 			"a superuser's feed gets them after ALTER DATABASE ... SET txcache.event_triggers = on")
+	}
+	if r.WAL && !r.Events {
+		notes = append(notes, "with no event triggers, a migration that drops a published table's replica identity "+
+			"makes its updates fail until the next install")
+	}
+	for _, t := range r.Tables {
+		if t.Untrackable != "" {
+			notes = append(notes, t.Name+" is left untracked: "+t.Untrackable)
+		}
 	}
 	return notes
 }

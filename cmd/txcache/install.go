@@ -8,8 +8,8 @@ import (
 
 	"golang.org/x/term"
 
-	"github.com/txcache/txcache"
 	"github.com/txcache/txcache/internal/postgres/schema"
+	"github.com/txcache/txcache/internal/postgres/walfeed"
 )
 
 var installCommand = command{
@@ -56,13 +56,15 @@ func printInstall(ctx context.Context, in invocation, d *database, o schema.Opti
 // apply runs Install, and shows its progress on a terminal.
 func apply(ctx context.Context, in invocation, d *database, o schema.Options) error {
 	if o.WAL {
-		return txcache.Install(ctx, d.cached, o.Tables...) // which checks that the stream can be read
+		if err := walfeed.CheckInstall(ctx, d.plain); err != nil {
+			return err
+		}
 	}
 	if f, ok := in.stderr.(*os.File); ok && term.IsTerminal(int(f.Fd())) {
 		const clearLine = "\r\x1b[K"
 		defer fmt.Fprint(f, clearLine)
 		o.Progress = func(done, total int) {
-			fmt.Fprintf(f, "%sAdding triggers: %d of %s", clearLine, done, count(total, "table"))
+			fmt.Fprintf(f, "%sInstalling: %d of %s", clearLine, done, count(total, "table"))
 		}
 	}
 	return schema.Install(ctx, d.plain, o)

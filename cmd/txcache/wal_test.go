@@ -22,6 +22,10 @@ func TestWALFeed(t *testing.T) {
 	s.start("status", "-strict", "-json").exits(0, `"wal": true`)
 	plain.start("status", "-strict").exits(exitFailure, "only the WAL feed tracks 2 tables")
 
+	s.exec("CREATE UNLOGGED TABLE scratch (v int)")
+	s.start("status").exits(0, "public.scratch is left untracked: it is unlogged")
+	s.exec("DROP TABLE scratch")
+
 	j := s.start("watch")
 	pgtest.Eventually(t, "watch to start", func() bool {
 		s.exec(`INSERT INTO "Odd = name" VALUES (1)`)

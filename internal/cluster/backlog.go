@@ -31,7 +31,7 @@ type backlog struct {
 func weight(s upstream.Step) int { return 1 + len(s.Changes) }
 
 // advance takes in a pin of the same epoch, or the first. It forgets all that came
-// before a change to everything: a gap says the same.
+// before a step of which nothing is known: a gap says the same.
 func (b *backlog) advance(p *upstream.Pinned) {
 	if b.Position.Epoch != p.Epoch || p.TS < b.Position.TS {
 		*b = backlog{Position: p.Position, Began: p.TS, Config: p.Config}
@@ -43,7 +43,7 @@ func (b *backlog) advance(p *upstream.Pinned) {
 		return
 	}
 	for _, s := range p.Steps {
-		if s.From != at || len(s.Changes) > 0 && s.Changes[0].Table == tag.Schema.Table {
+		if s.From != at || slices.Equal(s.Changes, tag.Unknown()) {
 			b.Steps, b.Weight = nil, 0
 		} else {
 			b.add(s)

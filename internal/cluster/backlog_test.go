@@ -14,10 +14,10 @@ import (
 
 func pinAfter(b *backlog, changes ...tag.Tag) *upstream.Pinned {
 	from := b.Position.TS
-	return &upstream.Pinned{
+	return &upstream.Pinned{Tick: upstream.Tick{
 		Position: upstream.Position{Epoch: 1, TS: from + 1},
 		Steps:    []upstream.Step{{From: from, To: from + 1, Changes: changes}},
-	}
+	}}
 }
 
 func TestFullBacklogLosesNoChange(t *testing.T) {
@@ -62,10 +62,10 @@ func TestFullBacklogLosesNoChange(t *testing.T) {
 
 func TestBacklogForgetsWhatEverythingChangedSince(t *testing.T) {
 	for name, spoil := range map[string]func(*upstream.Pinned){
-		"schema change": func(p *upstream.Pinned) { p.Steps[0].Changes = []tag.Tag{tag.Schema} },
-		"gap":           func(p *upstream.Pinned) { p.Steps = nil },
-		"reload":        func(p *upstream.Pinned) { p.Config++ },
-		"epoch":         func(p *upstream.Pinned) { p.Epoch++ },
+		"unknown step": func(p *upstream.Pinned) { p.Steps[0].Changes = tag.Unknown() },
+		"gap":          func(p *upstream.Pinned) { p.Steps = nil },
+		"reload":       func(p *upstream.Pinned) { p.Config++ },
+		"epoch":        func(p *upstream.Pinned) { p.Epoch++ },
 	} {
 		var b backlog
 		b.advance(pinAfter(&b))

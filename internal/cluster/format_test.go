@@ -19,7 +19,7 @@ func TestFormatOfAnEntry(t *testing.T) {
 
 func FuzzLetter(f *testing.F) {
 	steps := []upstream.Step{{From: 1, To: 2, Changes: []tag.Tag{tag.Table(7)}}}
-	f.Add(letters.encode("", &letter{Reply: &reply{Gone: []uint64{1}, Grant: &grant{Steps: steps}}})[sealBytes:], uint(3))
+	f.Add(letters.encode("", &letter{Reply: &reply{Gone: []uint64{1}, Grant: &grant{Tick: upstream.Tick{Steps: steps}}}})[sealBytes:], uint(3))
 	f.Add([]byte{0xff}, uint(80))
 	f.Fuzz(func(t *testing.T, body []byte, bit uint) {
 		data := seal(letters.structure, body)

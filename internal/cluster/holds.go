@@ -138,8 +138,8 @@ func (s *snapshot) Fleeting() bool {
 	return s.hold.own == nil && !s.hold.landmark
 }
 
-// Keep only spares transactions a pin that is known to be gone. One that is not known
-// to be is found out when a session begins at it.
+// Keep only spares new transactions a pin that the daemon has lost or wants back. Whether
+// it is gone is found out when a session begins at it.
 func (s *snapshot) Keep(ctx context.Context) error {
 	s.holds.mu.Lock()
 	own, gone := s.hold.own, s.hold.gone || time.Since(s.holds.confirmed) > lease
@@ -147,7 +147,7 @@ func (s *snapshot) Keep(ctx context.Context) error {
 	if own != nil {
 		return own.Keep(ctx)
 	} else if gone {
-		return upstream.ErrPinGone
+		return upstream.ErrPinWanted
 	}
 	return nil
 }

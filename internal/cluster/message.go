@@ -23,6 +23,7 @@ type request struct {
 	Number  uint64             // never used again by this node; zero for no request
 	From    interval.Timestamp // of the node's last pin in this epoch, or zero
 	Hurry   bool               // it cannot wait for the periodic pin
+	Bare    bool               // a tick will do, with no pin
 	Doubted bool               // a pin that was taken earlier may be gone
 }
 
@@ -35,14 +36,11 @@ type reply struct {
 	Refusal string   // and then why
 }
 
-// A grant is a pin.
+// A grant is a pin, or with no ID only a tick.
 type grant struct {
-	ID       uint64
-	Position upstream.Position
+	ID uint64
+	upstream.Tick
 	Export   postgres.Export
-	Config   int64
-	Catalog  uint64
-	Steps    []upstream.Step
 	Began    interval.Timestamp // the daemon never knew of earlier changes
 	Landmark bool               // nodes may keep it as an anchor
 	Again    time.Duration      // when to ask in order to get the next landmark

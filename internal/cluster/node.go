@@ -13,13 +13,13 @@ import (
 	"github.com/txcache/txcache/pincushion"
 )
 
-// A source is a Storage that can tell which epoch its server is in.
+// A source is a Source that can tell which epoch its server is in.
 type source interface {
-	upstream.Storage
+	upstream.Source
 	Epoch(ctx context.Context) (uint64, error)
 }
 
-// A node is one process's part in the cluster. It is both its Storage and its Shared.
+// A node is one process's part in the cluster. It is both its Source and its Shared.
 type node struct {
 	*entries
 	address    *address
@@ -29,7 +29,10 @@ type node struct {
 	generation generation
 
 	redisMode, daemonMode mode
-	identified            time.Time // when the server last confirmed the epoch; belongs to Pin
+
+	asking     chan struct{} // held by the one who is asking the daemon
+	rush       chan struct{} // signalled by whoever is waiting for that
+	identified time.Time     // when the server last confirmed the epoch; guarded by asking
 
 	entering sync.Mutex // held while changing current
 	current  atomic.Pointer[membership]
@@ -39,7 +42,7 @@ type node struct {
 }
 
 // Join is a [config.Cluster].
-func Join(d config.Database, local upstream.Storage) (upstream.Storage, protocol.Shared, error) {
+func Join(d config.Database, local upstream.Source) (upstream.Source, protocol.Shared, error) {
 	a, err := parseAddress(d.Redis)
 	if err != nil {
 		return nil, nil, err
@@ -48,7 +51,7 @@ func Join(d config.Database, local upstream.Storage) (upstream.Storage, protocol
 	if !ok {
 		return nil, nil, errors.New("txcache: Redis (txcache_redis) needs a PostgreSQL server; leave it unset")
 	}
-	n := &node{address: a, feed: d.Feed, local: own}
+	n := &node{address: a, feed: d.Feed, local: own, asking: make(chan struct{}, 1), rush: make(chan struct{}, 1)}
 	n.redisMode = mode{log: d.Logger, works: "txcache: connected to Redis", fails: "txcache: cannot use Redis; going on alone"}
 	n.daemonMode = mode{log: d.Logger, works: "txcache: using the daemon's pins", fails: "txcache: taking pins without the daemon"}
 	n.holds.changed = make(chan struct{}, 1)
@@ -57,7 +60,7 @@ func Join(d config.Database, local upstream.Storage) (upstream.Storage, protocol
 	return n, n, nil
 }
 
-// Close implements [upstream.Storage].
+// Close implements [upstream.Source].
 func (n *node) Close() {
 	n.flush()
 	n.open.Lock()
@@ -65,6 +68,15 @@ func (n *node) Close() {
 	n.closed = true
 	n.current.Load().end()
 	n.local.Close()
+}
+
+// Follow implements [protocol.Shared].
+func (n *node) Follow(epoch uint64) {
+	n.open.RLock()
+	defer n.open.RUnlock()
+	if !n.closed {
+		n.enter(epoch)
+	}
 }
 
 // identify asks the server for the epoch, and enters that. Only so can a node be sure

@@ -13,37 +13,69 @@ import (
 // that is still connected to a former primary.
 const identifyEvery = time.Minute
 
-// Pin implements [upstream.Storage].
+// Pin implements [upstream.Source].
 func (n *node) Pin(ctx context.Context, r upstream.Request) (p upstream.Pinned, err error) {
+	defer n.holds.expect(0)
+	g, err := n.consult(ctx, r, false)
+	if err != nil {
+		return p, err
+	} else if g != nil {
+		snapshot := n.holds.add(g.Position, &hold{id: g.ID, export: g.Export, landmark: g.Landmark})
+		return upstream.Pinned{Tick: g.Tick, Snapshot: snapshot, Again: g.Again}, nil
+	}
+	if p, err = n.local.Pin(ctx, r); err == nil {
+		n.Follow(p.Epoch)
+		p.Snapshot = n.holds.add(p.Position, ownHold(p.Snapshot))
+	}
+	return p, err
+}
+
+// Tick implements [upstream.Source]. Under the trigger feed a node takes its own, but for the
+// first: the daemon's brings the history that came before.
+func (n *node) Tick(ctx context.Context, r upstream.Request) (upstream.Tick, error) {
+	if n.feed == config.TriggerFeed && r.Since.Epoch != 0 {
+		return n.local.Tick(ctx, r)
+	}
+	g, err := n.consult(ctx, r, true)
+	if err != nil {
+		return upstream.Tick{}, err
+	} else if g != nil {
+		return g.Tick, nil
+	}
+	return n.local.Tick(ctx, r)
+}
+
+// consult returns the daemon's pin, or with bare its tick, or nil if the node is to take its own.
+func (n *node) consult(ctx context.Context, r upstream.Request, bare bool) (g *grant, err error) {
+	select {
+	case n.asking <- struct{}{}:
+	default:
+		signal(n.rush)
+		select {
+		case n.asking <- struct{}{}:
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+	}
+	defer func() { <-n.asking }()
 	m := n.current.Load()
 	if m == nil || r.Doubted || time.Since(n.identified) > identifyEvery {
 		n.identified = time.Time{}
 		if m, err = n.identify(ctx); err != nil {
-			return upstream.Pinned{}, err
+			return nil, err
 		}
 		n.identified = time.Now()
 	}
-	g, err := m.ask(ctx, r)
-	defer n.holds.expect(0)
-	if ctx.Err() != nil {
-		return upstream.Pinned{}, ctx.Err()
+	if g, err = m.ask(ctx, r, bare); ctx.Err() != nil {
+		return nil, ctx.Err()
 	}
 	if _, full := errors.AsType[refusal](err); !full { // the daemon logs those
 		n.daemonMode.report(err)
 	}
-	if err == nil && n.follows(g, r.Since) {
-		p = upstream.Pinned{Position: g.Position, Steps: g.Steps, Config: g.Config, Catalog: g.Catalog, Again: g.Again}
-		p.Snapshot = n.holds.add(g.Position, &hold{id: g.ID, export: g.Export, landmark: g.Landmark})
-		return p, nil
+	if err != nil || !n.follows(g, r.Since) {
+		return nil, nil //nolint:nilerr // the node goes on alone
 	}
-
-	if p, err = n.local.Pin(ctx, r); err != nil {
-		return upstream.Pinned{}, err
-	}
-	n.enter(p.Epoch)
-	n.identified = time.Now()
-	p.Snapshot = n.holds.add(p.Position, ownHold(p.Snapshot))
-	return p, nil
+	return g, nil
 }
 
 // follows reports whether g is a better way on from since than the node's own pin.
@@ -62,7 +94,7 @@ func (r refusal) Error() string { return string(r) }
 
 // ask gets a pin from the daemon. If that is not prompt, later calls fail at once
 // until it has shown in the background that it is.
-func (m *membership) ask(ctx context.Context, r upstream.Request) (*grant, error) {
+func (m *membership) ask(ctx context.Context, r upstream.Request, bare bool) (*grant, error) {
 	if err := m.whyAbsent(); err != nil {
 		return nil, err
 	}
@@ -77,14 +109,14 @@ func (m *membership) ask(ctx context.Context, r upstream.Request) (*grant, error
 	var g *grant
 	err := errNoRedis
 	if l := m.connected(); l != nil {
-		g, err = m.await(ctx, l, r, patience)
+		g, err = m.await(ctx, l, r, bare, patience)
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if _, refused := errors.AsType[refusal](err); !refused {
 		m.absent = err
 	}
-	if m.want = (request{}); g != nil {
+	if m.want = (request{}); g != nil && !bare {
 		m.node.holds.expect(g.ID)
 	}
 	return g, err
@@ -92,9 +124,12 @@ func (m *membership) ask(ctx context.Context, r upstream.Request) (*grant, error
 
 // await waits for the daemon's periodic pin, or once a transaction is waiting, for one
 // taken at once.
-func (m *membership) await(ctx context.Context, l *link, r upstream.Request, patience *time.Timer) (*grant, error) {
+func (m *membership) await(ctx context.Context, l *link, r upstream.Request, bare bool, patience *time.Timer) (*grant, error) {
 	want, first := m.begin(r)
-	hurry := r.Hurry
+	hurry, rush := r.Hurry, m.node.rush
+	if want.Bare, want.Hurry = bare, bare; bare {
+		rush = nil
+	}
 	for {
 		select {
 		case <-hurry:
@@ -113,6 +148,8 @@ func (m *membership) await(ctx context.Context, l *link, r upstream.Request, pat
 				return nil, errSlow
 			case <-hurry:
 				again = true
+			case <-rush:
+				rush, again, want.Hurry = nil, !want.Hurry, true
 			case got := <-m.replies:
 				switch {
 				case got.Number == want.Number && got.Grant != nil:

@@ -22,8 +22,12 @@ func (ownSource) Export() postgres.Export               { return postgres.Export
 func (ownSource) Release()                              {}
 func (ownSource) Close()                                {}
 func (s ownSource) Pin(context.Context, upstream.Request) (upstream.Pinned, error) {
-	return upstream.Pinned{Position: upstream.Position{Epoch: 1, TS: 100}, Snapshot: s}, nil
+	return upstream.Pinned{Tick: ownTick, Snapshot: s}, nil
 }
+
+func (ownSource) Tick(context.Context, upstream.Request) (upstream.Tick, error) { return ownTick, nil }
+
+var ownTick = upstream.Tick{Position: upstream.Position{Epoch: 1, TS: 100}}
 
 func TestNodeTakesOnlyTheAnswerToItsRequest(t *testing.T) {
 	ctx := t.Context()
@@ -48,7 +52,7 @@ func TestNodeTakesOnlyTheAnswerToItsRequest(t *testing.T) {
 		r, addressee := &reply{Seq: s.Seq, Number: s.Want.Number}, s.Node
 		if r.Number != 0 {
 			requests.Add(1)
-			r.Grant = &grant{ID: 1, Position: upstream.Position{Epoch: 1, TS: 50}, Export: postgres.Export{ID: "daemon"}}
+			r.Grant = &grant{ID: 1, Tick: upstream.Tick{Position: upstream.Position{Epoch: 1, TS: 50}}, Export: postgres.Export{ID: "daemon"}}
 			(*spoil.Load())(r, &addressee)
 		}
 		l.SPublish(ctx, l.node(s.Node), letters.encode(l.node(addressee), &letter{Reply: r}))

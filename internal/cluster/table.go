@@ -2,6 +2,7 @@ package cluster
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"slices"
 	"time"
@@ -33,6 +34,7 @@ type pin struct {
 	until    time.Time
 	landmark bool
 	held     bool
+	wanted   bool // by another client, so nodes are told that it is gone
 }
 
 // A member is a node that was heard from within the lease.
@@ -62,14 +64,14 @@ func (t *table) hear(s status, now time.Time) *member {
 // reply returns the answer to m's status.
 func (t *table) reply(m *member) *reply {
 	return &reply{Seq: m.Seq, Gone: slices.DeleteFunc(slices.Clone(m.Held), func(id uint64) bool {
-		return slices.ContainsFunc(t.pins, func(p *pin) bool { return p.id == id })
+		return slices.ContainsFunc(t.pins, func(p *pin) bool { return p.id == id && !p.wanted })
 	})}
 }
 
 // add returns the pin for a new snapshot. With reuse, that is the newest pin again if
 // nothing has committed since.
 func (t *table) add(p *upstream.Pinned, reuse bool) *pin {
-	if last := len(t.pins) - 1; reuse && last >= 0 && t.pins[last].ts == p.TS {
+	if last := len(t.pins) - 1; reuse && last >= 0 && t.pins[last].ts == p.TS && !t.pins[last].wanted {
 		p.Snapshot.Release()
 		return t.pins[last]
 	}
@@ -113,7 +115,13 @@ func (t *table) makeRoom(now time.Time) bool {
 func (t *table) keep(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, takeTimeout)
 	defer cancel()
-	t.release(func(p *pin) bool { return p.Keep(ctx) != nil })
+	t.release(func(p *pin) bool {
+		err := p.Keep(ctx)
+		if p.wanted = errors.Is(err, upstream.ErrPinWanted); p.wanted {
+			p.until = time.Time{}
+		}
+		return err != nil && !p.wanted
+	})
 }
 
 func (t *table) release(unwanted func(*pin) bool) {

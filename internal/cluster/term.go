@@ -165,53 +165,68 @@ func (t *term) tick(ctx context.Context, now time.Time) (err error) {
 	return nil
 }
 
-// take takes a pin, and grants it to members. Their requests were read before, so it
+// take takes a tick, with a pin if one is wanted, and grants it to members. Their requests were read before, so it
 // holds all that committed before any of them was made. until is zero unless the pin
 // is periodic.
 func (t *term) take(ctx context.Context, members []*member, until time.Time) error {
-	if t.paced = nil; !t.table.makeRoom(time.Now()) {
-		t.refuse(members)
-		return nil
+	needsPin := func(m *member) bool { return !m.Want.Bare }
+	pins := !until.IsZero() || slices.ContainsFunc(members, needsPin)
+	if t.paced = nil; pins && !t.table.makeRoom(time.Now()) {
+		t.refuse(slices.DeleteFunc(slices.Clone(members), func(m *member) bool { return m.Want.Bare }))
+		members, pins = slices.DeleteFunc(members, needsPin), false
 	}
 	doubted := slices.ContainsFunc(members, func(m *member) bool { return m.Want.Doubted })
-	pinned, err := t.read(ctx, doubted)
+	pinned, err := t.read(ctx, pins, doubted)
 	if err != nil {
 		for _, m := range members {
 			t.answer(m, nil, err.Error())
 		}
 		return errors.Join(err, t.flush(ctx))
 	}
-	p := t.table.add(&pinned, !doubted)
-	if !until.IsZero() {
+	var p *pin
+	if pins {
+		p = t.table.add(&pinned, !doubted)
+	}
+	if pins && !until.IsZero() {
 		p.until, p.landmark = until, p.landmark || t.ticks == 0
 	}
 	again := time.Duration(t.periodsPerLandmark()-t.ticks)*t.period - t.period*2/3 - time.Since(t.ticked)
 	for _, m := range members {
-		t.answer(m, &grant{
-			ID: p.id, Position: pinned.Position, Export: p.Export(), Config: t.backlog.Config, Began: t.backlog.Began,
-			Catalog: pinned.Catalog, Steps: t.backlog.since(m.Want.From), Landmark: p.landmark, Again: max(again, 1),
-		}, "")
+		tick := pinned.Tick
+		tick.Config, tick.Steps = t.backlog.Config, t.backlog.since(m.Want.From)
+		g := &grant{Tick: tick, Began: t.backlog.Began}
+		if !m.Want.Bare {
+			g.ID, g.Export, g.Landmark, g.Again = p.id, p.Export(), p.landmark, max(again, 1)
+		}
+		t.answer(m, g, "")
 	}
 	return nil
 }
 
-// read pins a snapshot, and brings the backlog up to it.
-func (t *term) read(ctx context.Context, doubted bool) (upstream.Pinned, error) {
+// read takes a tick, pinned or not, and brings the backlog up to it.
+func (t *term) read(ctx context.Context, pins, doubted bool) (p upstream.Pinned, err error) {
 	limited, cancel := context.WithTimeout(ctx, takeTimeout)
 	defer cancel()
 	last := t.backlog.Position
-	p, err := t.source.Pin(limited, upstream.Request{Since: last, Doubted: doubted})
+	if r := (upstream.Request{Since: last, Doubted: doubted}); pins {
+		p, err = t.source.Pin(limited, r)
+	} else {
+		p.Tick, err = t.source.Tick(limited, r)
+	}
 	if err != nil {
 		return p, databaseError(err)
 	}
+	defer func() {
+		if pins && err != nil {
+			p.Snapshot.Release()
+		}
+	}()
 	t.health.FeedReads++
 	if p.Epoch != t.epoch {
-		p.Snapshot.Release()
 		return p, errNewEpoch
 	}
 	if p.TS < last.TS {
 		// An epoch that the server cannot tell: what is in Redis is from a lost future.
-		p.Snapshot.Release()
 		if err := t.link.Del(ctx, t.link.generation(), t.link.history()).Err(); err != nil {
 			return p, redisError(err)
 		}

@@ -3,78 +3,52 @@ package postgres
 import (
 	"cmp"
 	"context"
-	"hash/maphash"
 	"slices"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"time"
 
+	"github.com/txcache/txcache/internal/cache/tag"
 	"github.com/txcache/txcache/internal/cache/upstream"
 	"github.com/txcache/txcache/internal/postgres/readset"
 	"github.com/txcache/txcache/internal/postgres/schema"
 	"github.com/txcache/txcache/internal/postgres/wire"
-	"github.com/txcache/txcache/interval"
 )
-
-// untrackedLife bounds the use of an analysis where nothing reports schema
-// changes. Each use checks the objects that it knows of, but a new operator or
-// cast, say, could change what the statement means.
-const untrackedLife = time.Minute
 
 const analysisPatience = 250 * time.Millisecond
 
 // firstUserOID is the lowest OID of an object that is not built in.
 const firstUserOID = 16384
 
-// An analysis is a statement's read set, with what shows that it still applies.
+// An analysis is what all statements of one shape read.
 type analysis struct {
 	*readset.Analysis
-	serial    uint64
-	relations []uint32  // the users' own
-	tables    string    // names that set
-	print     *print    // of the catalog that it was made from; nil until it is guarded
-	expires   time.Time // or zero
-	watched   []*watched
-	unwatched bool        // a change to its relations could go unnoticed
-	small     atomic.Bool // its last result was checked before the caller had any of it
+	relations []uint32 // the users' own
+	names     map[uint32]string
+	refreshed bool
 }
 
 type analysisKey struct {
-	epoch  uint64
-	schema interval.Timestamp
-	state  upstream.Digest
-	shape  string
+	version upstream.Digest
+	shape   string
 }
+
+func keyOf(q *upstream.Query) analysisKey { return analysisKey{q.Version, q.Shape} }
 
 // analyses remembers analyses within a limit of bytes.
 type analyses struct {
-	limit  int
-	made   atomic.Uint64
-	larges [4096]atomic.Bool // by the hash of a shape
+	limit int
 
 	mu     sync.RWMutex
 	all    map[analysisKey]*analysis
 	making map[analysisKey]chan struct{} // closed when done with
 	bytes  int
-	epoch  uint64
-	schema interval.Timestamp // the newest seen
 }
-
-// large returns whether a shape, or one with the same hash, has ever given many rows.
-func (m *analyses) large(shape string) *atomic.Bool {
-	return &m.larges[maphash.String(shapeSeed, shape)%uint64(len(m.larges))]
-}
-
-var shapeSeed = maphash.MakeSeed()
 
 func (m *analyses) get(key analysisKey) *analysis {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
-	if a := m.all[key]; a != nil && (a.expires.IsZero() || time.Now().Before(a.expires)) {
-		return a
-	}
-	return nil
+	return m.all[key]
 }
 
 // await is get for a caller who makes the analysis if there is none, and then calls
@@ -112,8 +86,8 @@ func (m *analyses) await(ctx context.Context, key analysisKey) (a *analysis, don
 func (m *analyses) put(key analysisKey, a *analysis) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.all == nil || key.epoch != m.epoch || key.schema > m.schema {
-		m.all, m.bytes, m.epoch, m.schema = map[analysisKey]*analysis{}, 0, key.epoch, key.schema
+	if m.all == nil {
+		m.all = map[analysisKey]*analysis{}
 	}
 	m.deleteLocked(key)
 	if a.size(key) > m.limit/4 {
@@ -138,67 +112,102 @@ func (m *analyses) deleteLocked(key analysisKey) {
 }
 
 func (a *analysis) size(key analysisKey) int {
-	return a.Size() + len(key.shape) + 32*len(a.relations) + 320
+	return a.Size() + len(key.shape) + 96*len(a.relations) + 320
 }
 
-// interruptible keeps the server's answer to a cancellation, which is the error
-// that lib/pq would give for the statement itself.
-type interruptible struct {
+// A beginner begins a transaction with its first script.
+type beginner struct {
 	wire.Querier
-	cancelled error
+	begin string
 }
 
-func (q *interruptible) Query(ctx context.Context, script string) ([]wire.Result, error) {
-	results, err := q.Querier.Query(ctx, script)
-	if ctx.Err() != nil && wire.Code(err) == "57014" {
-		q.cancelled = err
+func (b *beginner) Query(ctx context.Context, script string) ([]wire.Result, error) {
+	script, b.begin = b.begin+script, ""
+	return b.Querier.Query(ctx, script)
+}
+
+var (
+	reasonUnsettled = upstream.Reason{Kind: "setting", Detail: "the statement changed a setting"}
+	reasonTemporary = upstream.Reason{Kind: "temporary object", Detail: "a function may read one that the snapshot does not show"}
+)
+
+// analyse returns the analysis of a statement that has just run. It is of the definitions of
+// q.Version unless the next tick says otherwise, and then that version is not used again.
+func (s *Session) analyse(ctx context.Context, q *upstream.Query) (*analysis, error) {
+	known, done := s.db.analyses.await(ctx, keyOf(q))
+	defer done()
+	if known != nil {
+		return known, nil
 	}
-	return results, err
-}
-
-// analyse gives r a new analysis, which is remembered once it has been guarded.
-func (s *Session) analyse(ctx context.Context, r *running) error {
 	var track readset.Tracker
-	if feed := s.db.options.Feed; s.export.Tracked && feed != nil {
+	if feed := s.db.options.Feed; q.Tracked && feed != nil {
 		track = feed.Tracked
-	} else if s.export.Tracked {
+	} else if q.Tracked {
 		track = schema.Tracked
 	}
-	q := interruptible{Querier: s.link}
-	found, err := readset.Analyze(ctx, &q, r.query.Statement, track)
-	if err != nil {
-		return s.check(cmp.Or(q.cancelled, err))
+	via := &beginner{Querier: s.link}
+	if s.phase == idle {
+		via.begin = beginSQL
 	}
-	first, _ := slices.BinarySearch(found.Relations, firstUserOID)
-	a := &analysis{Analysis: found, serial: s.db.analyses.made.Add(1), relations: found.Relations[first:], tables: wire.OIDs(found.Relations[first:])}
-	r.execution = nil
-	if r.analysis = a; !s.export.Tracked {
-		a.expires = time.Now().Add(untrackedLife)
+	found, err := readset.Analyze(ctx, via, q.Statement, track)
+	var a *analysis
+	if err == nil {
+		a, err = s.annotate(ctx, via, found)
 	}
-	if a.Reason != (upstream.Reason{}) {
-		return nil
-	}
-	if ok, err := s.rightsAgree(ctx, a); !ok {
-		a.Reason, a.Transient = reasonDisagrees, true
-		return err
-	}
-	if !s.export.Watched || len(a.relations) == 0 {
-		return nil
-	}
-	results, err := sheltered{s.link}.Query(ctx, schema.WatchSQL(a.relations))
-	if err != nil && !refused(err) {
-		return s.check(err)
-	}
-	a.unwatched = true
-	if len(results) == 1 {
-		if digests := schema.ParseWatch(results[0]); len(digests) == len(a.relations) {
-			var ok bool
-			a.watched, ok = s.db.watch.add(s.export.Epoch, s.at.TS, digests)
-			a.unwatched = !ok
+	if s.phase == idle && via.begin == "" {
+		if _, endErr := s.link.Query(ctx, "ROLLBACK"); endErr != nil {
+			s.link.Spoil()
+			err = cmp.Or(err, endErr)
 		}
 	}
-	if a.unwatched {
-		a.expires = time.Now().Add(time.Second)
+	if err == nil && !a.Transient {
+		s.db.analyses.put(keyOf(q), a)
 	}
-	return nil
+	return a, err
+}
+
+// annotate adds what package readset does not know.
+func (s *Session) annotate(ctx context.Context, via wire.Querier, found *readset.Analysis) (*analysis, error) {
+	first, _ := slices.BinarySearch(found.Relations, firstUserOID)
+	a := &analysis{Analysis: found, relations: found.Relations[first:], names: map[uint32]string{}}
+	if a.Opaque {
+		return a, nil
+	}
+	was := s.current()
+	results, err := sheltered{via}.Query(ctx, s.probeSQL(nil)+`; SELECT oid, relname, `+place("relnamespace")+`, relkind
+		FROM pg_catalog.pg_class WHERE oid OPERATOR(pg_catalog.=) ANY (`+wire.OIDs(a.relations)+")")
+	if err != nil && !answered(ctx, err) {
+		return nil, err
+	}
+	if is, _ := s.parseProbe(results, nil); err != nil || is == nil || len(results) < 2 || is.Digest != was.Digest {
+		a.Reason, a.Opaque, a.Transient = reasonUnsettled, true, true // so the analysis is of other settings
+		return a, nil
+	}
+	for _, r := range results[1] {
+		name := r[2] + "." + r[1]
+		a.names[numbers(r[0])[0]], a.refreshed = strings.TrimPrefix(name, "public."), a.refreshed || r[3] == "m"
+		if skip := s.db.options.Skip; slices.Contains(skip, strings.ToLower(name)) || slices.Contains(skip, strings.ToLower(r[1])) {
+			a.Reason = upstream.Reason{Kind: "skipped", Detail: "txcache_skip_tables has " + name}
+		}
+	}
+	if s.at != nil && s.temporary != "" && len(a.Functions) > 0 {
+		a.Reason, a.Transient = cmp.Or(a.Reason, reasonTemporary), true
+	}
+	return a, nil
+}
+
+// defines returns a tag for each definition that tags leave out. What a function's names
+// mean is settled only when it runs, so its callers depend on them all.
+func (a *analysis) defines(tags []tag.Tag) (more []tag.Tag) {
+	if len(a.Functions) > 0 || len(a.relations) == 0 {
+		return []tag.Tag{tag.Redefined}
+	}
+	for _, oids := range [][]uint32{a.relations, a.Types} {
+		for _, oid := range oids {
+			if _, has := slices.BinarySearchFunc(tags, oid, func(t tag.Tag, oid uint32) int { return cmp.Compare(t.Table, oid) }); !has {
+				more = append(more, tag.Tag{Table: oid, Key: 1, Columns: tag.Presence})
+			}
+		}
+	}
+	return more
 }

@@ -1,182 +1,120 @@
 package postgres
 
 import (
-	"context"
-	"slices"
+	"cmp"
 	"strings"
-
-	"github.com/txcache/txcache/internal/postgres/wire"
 )
 
-// The queries of a guard give the xmin and xmax of catalog rows. Their first column
-// comes from the newest catalog: the names that objects now go by, and the role's
-// rights. The subqueries around the parameters keep the server from planning for
-// each value.
+// The kinds of object, by what a change to one ends.
 const (
-	rowVersions = "ARRAY(SELECT ARRAY[xmin, xmax] FROM pg_catalog."
-
-	relationsQuery = "SELECT r::pg_catalog.regclass, " +
-		rowVersions + "pg_class WHERE oid = r), " +
-		rowVersions + "pg_attribute WHERE attrelid = r AND attnum > 0::pg_catalog.int2) " +
-		"FROM pg_catalog.unnest((SELECT $1::pg_catalog.oid[])) r"
-
-	relations    = "ANY ((SELECT $1::pg_catalog.oid[])::pg_catalog.oid[])"
-	functions    = "ANY ((SELECT $2::pg_catalog.oid[])::pg_catalog.oid[])"
-	types        = "ANY ((SELECT $3::pg_catalog.oid[])::pg_catalog.oid[])"
-	objectsQuery = "SELECT ROW(current_user, " +
-		"ARRAY(SELECT ROW(f::pg_catalog.regproc, pg_catalog.pg_function_is_visible(f), pg_catalog.has_function_privilege(f, 'EXECUTE')) " +
-		"FROM pg_catalog.unnest((SELECT $2::pg_catalog.oid[])) f), " +
-		"ARRAY(SELECT ROW(pg_catalog.row_security_active(r), pg_catalog.has_table_privilege(r, 'SELECT')) " +
-		"FROM pg_catalog.unnest((SELECT $1::pg_catalog.oid[])) r), " +
-		"ARRAY(SELECT pg_catalog.pg_has_role(pg_catalog.unnest(polroles), 'USAGE') FROM pg_catalog.pg_policy " +
-		"WHERE polrelid = " + relations + " ORDER BY oid)), " +
-		"EXISTS (SELECT FROM pg_catalog.unnest((SELECT $1::pg_catalog.oid[])) r " +
-		"WHERE (SELECT relhassubclass FROM pg_catalog.pg_class WHERE oid = r)), " +
-		rowVersions + "pg_rewrite WHERE ev_class = " + relations + "), " +
-		rowVersions + "pg_policy WHERE polrelid = " + relations + "), " +
-		rowVersions + "pg_inherits WHERE inhparent = " + relations + "), " +
-		rowVersions + "pg_proc WHERE proname = ANY (ARRAY(SELECT proname FROM pg_catalog.pg_proc WHERE oid = " + functions + "))), " +
-		rowVersions + "pg_namespace WHERE oid = ANY (ARRAY(SELECT pronamespace FROM pg_catalog.pg_proc WHERE oid = " + functions + "))), " +
-		rowVersions + "pg_type WHERE oid = " + types + "), " +
-		rowVersions + "pg_enum WHERE enumtypid = " + types + ")"
-
-	// An index that is newer than the pin does no harm.
-	lockedSQL = "SELECT ARRAY(SELECT DISTINCT relation FROM pg_catalog.pg_locks WHERE pid = pg_catalog.pg_backend_pid() " +
-		"AND locktype = 'relation' AND relation >= 16384 AND pg_catalog.pg_get_indexdef(relation) IS NULL), " +
-		rowVersions + "pg_proc WHERE oid >= 16384 AND xmax <> '0'), " + rowVersions + "pg_namespace WHERE xmax <> '0')"
+	relation     = 'r' // the entries that depend on it, or on one of the same name
+	materialized = 'm' // likewise
+	named        = 'n' // likewise if it comes or goes; all if it is altered
+	weak         = 'w' // none if it comes or goes; all if it is altered
+	global       = 'g' // all
 )
 
-// prepareAfter is how many transactions and probes a connection runs before it
-// prepares its guards.
-const prepareAfter = 32
-
-// guardMode says whether a connection has the guards' queries prepared. Planning
-// them costs more than the typical statement that they guard.
-type guardMode struct {
-	transactions int // how many have begun at a pin
-	probes       int
-	prepared     bool
-	banned       bool // they went missing or were there already, as behind a pooler
-
-	proofs     map[string]*proof // by analysis.tables
-	companions map[string]string // the names of join-key queries; "" for one that the server refused
-	twins      twins
+// A part is the rows of one catalog. Those with a kind are objects, and the others belong
+// to one. An object's version covers all of its rows. Its meaning covers what decides the
+// result of a statement at an older snapshot, which leaves out rights and tuning.
+type part struct {
+	from, owner string
+	kind, name  string
+	version     string // if not the row's xmin
+	meaning     string
+	large       bool // it is part of the stare
 }
 
-// prepareGuards prepares the queries if it is time to. No transaction may be open.
-func (s *Session) prepareGuards(ctx context.Context) error {
-	m := &s.guards
-	if err := s.sweep(ctx); err != nil {
-		return err
-	}
-	if m.prepared || m.banned || m.transactions+m.probes < prepareAfter {
-		return nil
-	}
-	_, err := s.link.Query(ctx, "PREPARE txcache_relations_1 AS "+relationsQuery+"; PREPARE txcache_objects_1 AS "+objectsQuery+
-		"; PREPARE txcache_probe_1 AS "+probeSQL)
-	if m.prepared, m.banned = err == nil, err != nil; refused(err) {
-		return nil
-	}
-	return err
+const (
+	users     = " WHERE oid >= 16384"
+	relations = "pg_catalog.pg_class" + users + " AND relkind = ANY ('{r,p,v,m,f,S,c}') AND relpersistence <> 't'"
+)
+
+func lasting(schema string) string {
+	return " AND " + schema + " <> pg_catalog.pg_my_temp_schema() AND NOT pg_catalog.pg_is_other_temp_schema(" + schema + ")"
 }
 
-// refused reports whether err means that the queries are no longer prepared, and
-// if so stops using them.
-func (m *guardMode) refused(err error) bool {
-	if !m.prepared || wire.Code(err) != "26000" && wire.Code(err) != "42P05" {
-		return false
-	}
-	m.prepared, m.banned = false, true
-	return true
+func nameOf(schema, name string) string {
+	return "pg_catalog.concat(" + schema + ", '.', " + name + ")"
 }
 
-func (m *guardMode) relationsSQL(oids []uint32) string {
-	if m.prepared {
-		return "EXECUTE txcache_relations_1(" + wire.OIDs(oids) + ")"
-	}
-	return strings.Replace(relationsQuery, "$1", wire.OIDs(oids), 1)
+func place(schema string) string {
+	return "(SELECT nspname FROM pg_catalog.pg_namespace n WHERE n.oid = " + schema + ")"
 }
 
-func (m *guardMode) objectsSQL(relations, functions, types []uint32) string {
-	r, f, t := wire.OIDs(relations), wire.OIDs(functions), wire.OIDs(types)
-	if m.prepared {
-		return "EXECUTE txcache_objects_1(" + r + "," + f + "," + t + ")"
-	}
-	return strings.NewReplacer("$1", r, "$2", f, "$3", t).Replace(objectsQuery)
+var parts = []part{
+	{from: relations, kind: "CASE relkind WHEN 'm' THEN 'm' WHEN 'c' THEN 'n' ELSE 'r' END", name: nameOf("relnamespace", "relname"),
+		meaning: "relname, " + place("relnamespace") + ", relrowsecurity, relforcerowsecurity, " +
+			"CASE WHEN relkind = 'v' OR relrowsecurity THEN relowner END, CASE WHEN relkind = 'v' THEN reloptions END"},
+	{from: "pg_catalog.pg_attribute WHERE attrelid >= 16384 AND attnum > 0", owner: "attrelid", version: "xmin, attnum", large: true,
+		meaning: "attnum, attname, atttypid, atttypmod, attcollation, attnotnull, CASE WHEN attgenerated = 'v' THEN " +
+			"(SELECT adbin::pg_catalog.text FROM pg_catalog.pg_attrdef WHERE adrelid = attrelid AND adnum = attnum) END"},
+	{from: "pg_catalog.pg_trigger WHERE NOT tgisinternal", owner: "tgrelid", version: "xmin, oid", large: true},
+	{from: "pg_catalog.pg_policy", owner: "polrelid", version: "xmin, oid", large: true,
+		meaning: "polname, polcmd, polpermissive, polroles, polqual::pg_catalog.text"},
+	{from: "pg_catalog.pg_rewrite" + users, owner: "ev_class", version: "xmin, oid", meaning: "ev_action::pg_catalog.text", large: true},
+	{from: "pg_catalog.pg_inherits", owner: "inhparent", version: "xmin, inhrelid", meaning: "inhrelid, inhdetachpending", large: true},
+	{from: "pg_catalog.pg_inherits", owner: "inhrelid", version: "xmin, inhparent", large: true},
+	// A plan may rely on these where an older snapshot cannot.
+	{from: "pg_catalog.pg_index WHERE indisunique OR indcheckxmin", owner: "indrelid", version: "xmin, indexrelid", large: true,
+		meaning: "indexrelid, indisvalid"},
+	{from: "pg_catalog.pg_constraint WHERE conrelid >= 16384 AND contype = ANY ('{c,n}')", owner: "conrelid", version: "xmin, oid", large: true,
+		meaning: "oid, convalidated"},
+
+	// Functions of schema txcache record what the WAL feed publishes.
+	{from: "pg_catalog.pg_proc p" + users + lasting("pronamespace"), name: nameOf("pronamespace", "proname"),
+		kind: "CASE WHEN prorettype = 'pg_catalog.trigger'::pg_catalog.regtype THEN 'w' WHEN " + place("pronamespace") + " = 'txcache' OR " +
+			"EXISTS (SELECT FROM pg_catalog.pg_proc b WHERE b.proname = p.proname AND b.oid < 16384) THEN 'g' ELSE 'n' END",
+		meaning: "proname, " + place("pronamespace") + ", prosrc, prosqlbody::pg_catalog.text, proargdefaults::pg_catalog.text, " +
+			"proconfig, provolatile, proisstrict, CASE WHEN prosecdef THEN proowner END"},
+	{from: "pg_catalog.pg_type t" + users + " AND typrelid = 0 AND (typtype <> 'b' OR typelem = 0)" + lasting("typnamespace"), name: nameOf("typnamespace", "typname"),
+		kind:    "CASE WHEN typtype = ANY ('{e,d}') AND NOT EXISTS (SELECT FROM pg_catalog.pg_type b WHERE b.typname = t.typname AND b.oid < 16384) THEN 'n' ELSE 'g' END",
+		meaning: "typname, " + place("typnamespace") + ", typnotnull"},
+	{from: "pg_catalog.pg_enum", owner: "enumtypid", version: "xmin, oid", meaning: "oid, enumlabel"},
+	{from: "pg_catalog.pg_constraint WHERE contypid >= 16384", owner: "contypid", version: "xmin, oid", meaning: "oid"},
+	{from: "pg_catalog.pg_namespace WHERE nspname !~ '^pg_(toast_)?temp_'", kind: "'w'", meaning: "nspname"},
+	{from: "pg_catalog.pg_roles", kind: "'w'", version: "rolname, rolsuper, rolinherit, rolbypassrls", meaning: "rolname, rolsuper, rolinherit, rolbypassrls"},
+	{from: "pg_catalog.pg_auth_members", owner: "member", version: "xmin, roleid", meaning: "roleid"},
+	{from: "pg_catalog.pg_database WHERE datname = pg_catalog.current_database()", kind: "'g'"},
+	{from: "pg_catalog.pg_operator" + users + lasting("oprnamespace"), kind: "'g'"},
+	{from: "pg_catalog.pg_opclass" + users, kind: "'g'"},
+	{from: "pg_catalog.pg_amop" + users, kind: "'g'"},
+	{from: "pg_catalog.pg_cast" + users, kind: "'g'"},
+	{from: "pg_catalog.pg_collation" + users, kind: "'g'"},
+	{from: "pg_catalog.pg_ts_dict" + users, kind: "'g'"},
+	{from: "pg_catalog.pg_ts_config" + users, kind: "'g'"},
+	{from: "pg_catalog.pg_ts_config_map WHERE mapcfg >= 16384", owner: "mapcfg", version: "xmin, maptokentype, mapseqno"},
+	{from: "pg_catalog.pg_publication WHERE pubname = 'txcache'", kind: "'g'"},
+	{from: "pg_catalog.pg_publication_rel", owner: "prpubid", version: "xmin, oid", large: true},
+	// The rights on a built-in function, which takes a scan of them all.
+	{from: "pg_catalog.pg_proc WHERE oid < 16384 AND proacl IS NOT NULL", kind: "'g'", large: true},
 }
 
-// A print digests the catalog rows behind a statement, and what its names resolve to.
-type print struct {
-	relations []uint64
-	objects   uint64
+func hashOf(values ...string) string {
+	return "pg_catalog.hash_record_extended(ROW(" + strings.Join(values, ", ") + "), 0)"
 }
 
-func (p *print) equal(q *print) bool {
-	return p.objects == q.objects && slices.Equal(p.relations, q.relations)
-}
-
-// A catalog is what a guard's queries found.
-type catalog struct {
-	print
-	missing     bool     // a relation does not exist at the pin
-	hasChildren bool     // a relation may have gained some
-	replacers   []uint32 // the transactions that may have replaced a row
-}
-
-func readCatalog(results []wire.Result) (c catalog) {
-	for i, result := range results {
-		for _, r := range result {
-			if len(r) < 3 {
-				c.missing = true
-			} else if i == 0 {
-				c.missing = c.missing || r[1] == "{}"
-				c.relations = append(c.relations, hashText(r[0])+c.versions(r[1])+3*c.versions(r[2]))
-			} else {
-				c.objects, c.hasChildren = hashText(r[0]), r[1] == "true"
-				for _, pairs := range r[2:] {
-					c.objects = c.objects*31 + c.versions(pairs)
-				}
-			}
+var glanceSQL, stareSQL, surveySQL = func() (glance, stare, survey string) {
+	var small, big, all []string
+	for _, p := range parts {
+		owner := cmp.Or(p.owner, "oid")
+		version, meaning := hashOf(owner, cmp.Or(p.version, "xmin")), "0"
+		if p.meaning != "" {
+			meaning = hashOf(owner, p.meaning)
+		} else if p.kind != "" {
+			meaning = hashOf(owner)
+		}
+		all = append(all, "SELECT "+strings.Join([]string{owner, cmp.Or(p.kind, "NULL") + "::pg_catalog.text", cmp.Or(p.name, "NULL"), version, meaning}, ", ")+" FROM "+p.from)
+		if p.large {
+			big = append(big, "SELECT "+owner+", "+version+" FROM "+p.from)
+		} else {
+			small = append(small, "SELECT "+version+" FROM "+p.from)
 		}
 	}
-	return c
-}
-
-// versions notes the xmax of each pair, and digests the xmins in any order.
-func (c *catalog) versions(pairs string) (sum uint64) {
-	for pair := range slices.Chunk(numbers(pairs), 2) {
-		sum += mix(uint64(pair[0]))
-		if xmax := pair[len(pair)-1]; xmax != 0 && !slices.Contains(c.replacers, xmax) {
-			c.replacers = append(c.replacers, xmax)
-		}
-	}
-	return sum
-}
-
-// numbers returns the runs of digits in the text of an array.
-func numbers(text string) []uint32 {
-	all := make([]uint32, 0, len(text)/4)
-	for i, inside := 0, false; i < len(text); i++ {
-		digit := text[i] - '0'
-		if digit <= 9 && !inside {
-			all = append(all, 0)
-		}
-		if inside = digit <= 9; inside {
-			all[len(all)-1] = all[len(all)-1]*10 + uint32(digit)
-		}
-	}
-	return all
-}
-
-func hashText(text string) (sum uint64) {
-	for i := range len(text) {
-		sum = mix(sum + uint64(text[i]))
-	}
-	return sum
-}
-
-func mix(x uint64) uint64 {
-	x = (x + 1) * 0x9e3779b97f4a7c15
-	x = (x ^ x>>31) * 0xbf58476d1ce4e5b9
-	return x ^ x>>29
-}
+	const union = " UNION ALL "
+	return "SELECT pg_catalog.bit_xor(v) FROM (" + strings.Join(small, union) + ") p (v)",
+		"SELECT pg_catalog.bit_xor(v) FROM (" + strings.Join(big, union) + ") p (o, v) WHERE o NOT IN (SELECT oid FROM pg_catalog.pg_class" +
+			users + " AND (relpersistence = 't' OR relkind = ANY ('{i,I,t}')))",
+		"SET LOCAL search_path = pg_catalog, pg_temp; SET LOCAL jit = off; SET LOCAL statement_timeout = 0; SELECT o, max(k), max(n), bit_xor(v), bit_xor(m) FROM (" +
+			strings.Join(all, union) + ") p (o, k, n, v, m) GROUP BY o HAVING max(k) IS NOT NULL"
+}()

@@ -1,60 +1,74 @@
 package postgres
 
 import (
-	"cmp"
 	"context"
 	"database/sql/driver"
-	"math"
 	"slices"
-	"time"
 
 	"github.com/txcache/txcache/internal/cache/upstream"
 	"github.com/txcache/txcache/internal/encoding/rowset"
 	"github.com/txcache/txcache/internal/encoding/sqltext"
 	"github.com/txcache/txcache/internal/postgres/readset"
-	"github.com/txcache/txcache/interval"
 )
 
-// running is the statement between Query and Finish.
+// running is a statement from Query until it is settled.
 type running struct {
 	query     *upstream.Query
-	role      role
-	key       analysisKey
-	analysis  *analysis
-	execution *readset.Execution // once its read set has been started on
-	rows      driver.Rows        // if the guard's message has carried it
-	carriedAs string             // and under which name
-	forgotten bool               // its prepared statement has been closed meanwhile
-	parsedFor *analysis          // if it is prepared, and its parse is no older than that
-	hexBytes  bool
-	guarded   bool // for good: its tables are locked
+	analysis  *analysis // nil if it is not known
+	execution *readset.Execution
+	fetched   bool // its join keys have been
+	set       *upstream.ReadSet
 }
 
-// A role is how a statement is treated.
-type role uint8
+var reasonComplex = upstream.Reason{Kind: "too complex", Detail: "the text is too long, too deep or not understood"}
 
-const (
-	unwatched role = iota // on the session's own snapshot, or outside a working transaction
-	reader                // a query with an analysis
-	setter                // changes settings in a way that can be cached
-	changer               // changes the session and reads nothing
-	opaque                // may do anything
-)
-
-func (s *Session) roleOf(at *upstream.Pin, q *upstream.Query) role {
-	switch {
-	case q.Prepare || q.Kind == sqltext.EndsTx:
-		return unwatched
-	case q.Kind == sqltext.Setter && !q.Uncached:
-		return setter
-	case q.Kind == sqltext.Setter || q.Kind == sqltext.Savepoint || q.Kind != sqltext.Select && onlySets(q.Text):
-		return changer
-	case at == nil || s.failed:
-		return unwatched
-	case q.Kind == sqltext.Select && q.Shape != "":
-		return reader
+func (s *Session) known(q *upstream.Query) *analysis {
+	if q.Shape == "" || q.Prepare || q.Version == (upstream.Digest{}) {
+		return nil
 	}
-	return opaque
+	return s.db.analyses.get(keyOf(q))
+}
+
+// Refusal implements [upstream.Session].
+func (s *Session) Refusal(q *upstream.Query) upstream.Reason {
+	if a := s.known(q); a != nil {
+		return a.Reason
+	} else if q.Kind == sqltext.Select && q.Shape == "" {
+		return reasonComplex
+	}
+	return upstream.Reason{}
+}
+
+// Expect implements [upstream.Session].
+func (s *Session) Expect(q *upstream.Query) bool {
+	// The lock would be taken with the connection's rights, and not with the prelude's.
+	if a := s.known(q); a != nil && a.Lock != "" && len(s.prelude) == 0 {
+		s.lock = a.Lock + "; "
+	}
+	return s.lock != ""
+}
+
+// Query implements [upstream.Session]. Every statement goes to lib/pq as the user wrote it.
+func (s *Session) Query(ctx context.Context, q *upstream.Query) (rows driver.Rows, err error) {
+	if err := s.flush(ctx); err != nil {
+		return nil, err
+	}
+	s.running = running{query: q, analysis: s.known(q)}
+	if s.define(q.Settings); q.Prepared != nil && !q.Uncached && q.Kind == sqltext.Select {
+		rows, err = q.Prepared.QueryAs(ctx, q.Version, q.Args)
+	} else {
+		rows, err = q.Run(ctx)
+	}
+	switch s.notice(); {
+	case q.Kind == sqltext.EndsTx && !q.Prepare:
+		s.phase = detached
+	case err != nil:
+		s.upset(q, s.running.analysis)
+		return nil, s.check(err)
+	case q.Kind == sqltext.Savepoint && !q.Prepare:
+		s.phase = bound
+	}
+	return rows, err
 }
 
 // onlySets reports whether each statement of text is a SET or a RESET.
@@ -66,210 +80,86 @@ func onlySets(text string) bool {
 	return ok
 }
 
-// Query implements [upstream.Session].
-func (s *Session) Query(ctx context.Context, at *upstream.Pin, q *upstream.Query) (driver.Rows, error) {
-	s.running = running{query: q, role: s.roleOf(at, q)}
-	r := &s.running
-	var err error
-	switch {
-	case r.role == reader:
-		err = s.beforeRead(ctx, at, r)
-	case q.OnlyCacheable:
-		err = upstream.NotCacheable{Reason: reasonComplex}
-	case !s.failed:
-		_, err = s.begin(ctx, at, nil)
+// upset notes what q, with this analysis, or with none, may have done.
+func (s *Session) upset(q *upstream.Query, a *analysis) {
+	if s.phase == replayable && (a == nil || a.Reason != upstream.Reason{}) {
+		s.phase = bound
 	}
-	if err != nil {
-		return nil, err
+	if a != nil && !a.Opaque {
+		return
 	}
-	switch {
-	case r.rows != nil:
-		return r.rows, nil
-	case q.Prepare, r.role == reader && !r.analysis.Opaque:
-	case q.Kind == sqltext.Setter || q.Kind == sqltext.Savepoint:
-		s.define(q.Settings)
-		s.locked, s.unsure = nil, r.role != setter
-	default:
-		s.locked, s.unsure, s.taints, s.pristine = nil, true, true, false
-		s.detached = q.Kind == sqltext.EndsTx
+	if s.unfetch(); s.phase == idle {
+		s.Touch(sqltext.MayBegin(q.Text))
+	} else {
+		s.unsure, s.taints, s.pristine = true, true, false
 	}
-	rows, err := r.run(ctx)
-	r.suspect(err)
-	if err = s.check(err); s.detached || err == nil && q.Kind == sqltext.Savepoint {
-		s.failed = false
-	}
-	return rows, err
-}
-
-func (r *running) run(ctx context.Context) (driver.Rows, error) {
-	if q := r.query; r.role == reader && q.Prepared != nil && !q.Uncached && r.analysis.Reason == (upstream.Reason{}) {
-		r.parsedFor = r.analysis
-		return q.Prepared.QueryAs(ctx, r.analysis.serial, q.Args)
-	}
-	return r.query.Run(ctx)
-}
-
-// suspect has a statement guarded early next time if it failed. That may have been
-// for an outdated pin, which an aborted transaction cannot find out.
-func (r *running) suspect(err error) {
-	if err != nil && r.analysis != nil {
-		r.analysis.small.Store(false)
-	}
-}
-
-var (
-	reasonComplex    = upstream.Reason{Kind: "too complex", Detail: "the text is too long, too deep or not understood"}
-	reasonReanalysed = upstream.Reason{Kind: "analysis failed", Detail: "the schema has changed since the statement was prepared"}
-)
-
-// beforeRead begins the transaction and gets the statement's analysis. It guards
-// the statement now if that settles the matter, or if afterwards may be too late.
-func (s *Session) beforeRead(ctx context.Context, at *upstream.Pin, r *running) error {
-	st, err := s.current(ctx, time.Time{})
-	if err != nil {
-		return err
-	}
-	if st.Refusal != "" {
-		r.role = opaque
-		_, err := s.begin(ctx, at, nil)
-		return err
-	}
-	r.key = analysisKey{at.Epoch, at.Schema, st.Digest, r.query.Shape}
-	r.hexBytes = st.hexBytes
-	var done func()
-	r.analysis, done = s.db.analyses.await(ctx, r.key)
-	defer done()
-	if err := r.refuseUncacheable(); err != nil {
-		return err
-	}
-	proved, err := s.shortcut(ctx, at, r)
-	if r.rows != nil {
-		return err
-	}
-	if err == nil && !proved {
-		err = s.beginAndGuard(ctx, at, r)
-	}
-	if err == nil {
-		err = s.prepareShortcut(ctx, r, proved)
-	}
-	if err != nil {
-		return err
-	}
-	return r.refuseUncacheable()
-}
-
-func (s *Session) beginAndGuard(ctx context.Context, at *upstream.Pin, r *running) error {
-	var early rider
-	if a := r.analysis; a != nil && a.guardsEarly() && (!a.plain() || len(a.relations) > 0) {
-		early = func() message { return message{script: a.guardSQL(&s.guards, true)} }
-	}
-	results, err := s.begin(ctx, at, early)
-	if err != nil {
-		return err
-	}
-	if r.analysis == nil {
-		if err := s.analyse(ctx, r); err != nil {
-			return err
-		}
-	}
-	if !r.analysis.guardsEarly() {
-		return nil
-	}
-	return s.guard(ctx, r, true, results)
-}
-
-func (r *running) refuseUncacheable() error {
-	if a := r.analysis; r.query.OnlyCacheable && a != nil && a.Reason != (upstream.Reason{}) {
-		return upstream.NotCacheable{Reason: a.Reason}
-	}
-	return nil
 }
 
 // Finish implements [upstream.Session].
-func (s *Session) Finish(ctx context.Context, rowsErr error) (set upstream.ReadSet, err error) {
-	r := s.running
-	if r.rows != nil && rowsErr == nil && !r.forgotten {
-		s.guards.twins.keep(&r)
-	} else if r.rows != nil {
-		s.guards.twins.abandon(&r, rowsErr == nil)
+func (s *Session) Finish(ctx context.Context, rowsErr error) (_ *upstream.ReadSet, err error) {
+	r, q := s.running, s.running.query
+	s.running, r.set = running{}, new(upstream.ReadSet)
+	switch {
+	case q.Prepare:
+		s.phase = max(s.phase, bound) // lest a COPY be cut short, or a pooler lose the statement
+	case s.check(rowsErr) != nil || q.Kind == sqltext.EndsTx:
+		s.upset(q, r.analysis)
+		s.unguarded.add(r.analysis)
+	case q.Kind == sqltext.Setter:
+		if s.unsure = true; !q.Uncached {
+			r.set.Effect, err = s.effect(ctx, q)
+		}
+		s.remember(q, true)
+		r.set.NoData = true
+	case q.Kind == sqltext.Savepoint || q.Kind != sqltext.Select && onlySets(q.Text):
+		s.remember(q, true)
+		s.phase, s.lasting, s.unsure, r.set.NoData = max(s.phase, bound), true, true, true
+		if q.Kind != sqltext.Savepoint {
+			s.upset(q, nil)
+		}
+	default:
+		err = s.read(ctx, r)
 	}
-	if s.running = (running{}); s.check(rowsErr) != nil {
-		r.suspect(rowsErr)
-		s.failed = s.failed && !s.detached
-		return set, nil
-	}
-	switch r.role {
-	case unwatched:
-	case opaque:
-		set.Reason = reasonComplex
-		err = s.guardLocked(ctx, nil)
-	case reader:
-		set, err = s.afterRead(ctx, &r)
-	case setter:
-		set, err = s.afterSet(ctx, r.query)
-		fallthrough
-	case changer:
-		s.remember(r.query)
-		s.sent, set.NoData = len(s.prelude), true
-	}
-	set.Untracked = set.Untracked || !s.export.Tracked
-	return set, s.check(err)
+	return r.set, s.check(err)
 }
 
-func (s *Session) afterSet(ctx context.Context, q *upstream.Query) (set upstream.ReadSet, err error) {
-	if set.Effect, err = s.effect(ctx, q); err == nil {
-		err = s.apply(q, set.Effect)
+// read starts on the read set of a statement that may have read anything.
+func (s *Session) read(ctx context.Context, r running) (err error) {
+	q, a := r.query, r.analysis
+	if a == nil && !q.Uncached {
+		a, err = s.analyse(ctx, q)
 	}
-	if err == nil && s.export.Tracked && slices.Contains(q.Settings, "role") {
-		var ok bool
-		if ok, err = s.agrees(ctx, roleAgreesSQL); !ok {
-			set.Reason = reasonDisagrees
-		}
+	s.upset(q, a)
+	if s.unguarded.add(a); a == nil {
+		return err
 	}
-	return set, err
-}
-
-func (s *Session) afterRead(ctx context.Context, r *running) (upstream.ReadSet, error) {
-	if !r.guarded {
-		if err := s.guard(ctx, r, false, nil); err != nil {
-			return upstream.ReadSet{}, err
-		}
-	}
-	a, q := r.analysis, r.query
-	if a.Opaque { // perhaps only by an analysis made since the statement ran
-		s.unsure, s.taints, s.pristine = true, true, false
-	}
-	if a.small.Load() == q.Streamed {
-		a.small.Store(!q.Streamed)
-	}
-	if q.Streamed {
-		s.db.analyses.large(q.Shape).Store(true)
-	}
-	set := upstream.ReadSet{Settings: a.Settings, Reason: a.Reason}
-	if q.Prepared != nil && r.rows == nil && r.parsedFor != a {
-		set.Reason = cmp.Or(set.Reason, reasonReanalysed)
-	}
+	set := r.set
+	set.Settings, set.Reason, set.Refreshed, set.Names = a.Settings, a.Reason, a.refreshed, a.names
 	if q.Uncached || set.Reason != (upstream.Reason{}) {
-		return set, nil
+		return nil
 	}
-	if r.execution == nil {
-		r.execution = a.Execute(q.Statement, q.Args)
+	r.analysis, r.execution = a, a.Execute(q.Statement, cloneArgs(q.Args))
+	if !r.execution.Cacheable() {
+		read, err := r.execution.Read(ctx, nil)
+		set.Reason = read.Reason
+		return err
 	}
 	if position, ok := a.ShownKey(); ok {
 		if values, ok := rowset.Column(q.Result, position); ok {
 			r.execution.Show(values)
 		}
 	}
-	read, err := r.execution.Read(ctx, s.link)
-	if err == nil && q.Describe && read.Reason == (upstream.Reason{}) {
-		set.Description, err = r.execution.Describe(ctx, s.link)
+	s.unsettled = append(s.unsettled, &r)
+	return nil
+}
+
+// cloneArgs is for arguments that are read after the user has them back.
+func cloneArgs(args []driver.NamedValue) []driver.NamedValue {
+	args = slices.Clone(args)
+	for i, arg := range args {
+		if b, ok := arg.Value.([]byte); ok {
+			args[i].Value = slices.Clone(b)
+		}
 	}
-	set.Tags, set.Untracked, set.Reason = read.Tags, read.Untracked, read.Reason
-	if a.unwatched {
-		set.Since = math.MaxUint64
-	}
-	for _, w := range a.watched {
-		set.Since = max(set.Since, interval.Timestamp(w.since.Load()))
-	}
-	return set, err
+	return args
 }

@@ -1,7 +1,9 @@
 package postgres
 
 import (
+	"cmp"
 	"context"
+	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -11,10 +13,11 @@ import (
 	"github.com/txcache/txcache/internal/cache/upstream"
 	"github.com/txcache/txcache/internal/driver/backend"
 	"github.com/txcache/txcache/internal/postgres/wire"
+	"github.com/txcache/txcache/interval"
 )
 
 const (
-	// maxPrelude bounds the statements kept for a move to another pin.
+	// maxPrelude bounds the statements kept for beginning again.
 	maxPrelude = 256
 	// refuseFor is how long an unsupported server is not asked again.
 	refuseFor = time.Second
@@ -22,46 +25,66 @@ const (
 	endTimeout = time.Second
 )
 
-// A Session runs read-only transactions on one Link. It sends nothing until a
-// statement has to run.
+// A Session runs the reads of one Link. It sends nothing until it has to.
 type Session struct {
-	db   *DB
-	link *wire.Link
+	conn
 	connection
 	transaction
 
+	assumed   *state // what hits have relied on while there was no connection
 	refusal   upstream.Reason
 	refusedAt time.Time
 }
 
-// connection is what is known of the Link's connection.
+// connection is what is known of the settings of the Link's connection.
 type connection struct {
-	dials     int
-	conn      *state   // nil if unknown
-	pristine  bool     // no statement can have changed it
-	mayBeOpen bool     // the user may have begun a transaction with SQL
-	temporary string   // its temporary objects
-	defined   []string // custom settings that SET LOCAL has brought into being
-	guards    guardMode
+	noticed      int    // the dial that this is about
+	outer        *state // as they last were outside a transaction, or nil
+	sure         bool   // they still are
+	pristine     bool   // no statement can have changed them
+	sqlTx        sqlTx
+	hasTemporary bool     // it has a schema for temporary objects,
+	temporary    string   // and these are in it
+	defined      []string // custom settings that SET LOCAL has brought into being
 }
 
+// sqlTx says whether the user has begun a transaction with SQL.
+type sqlTx uint8
+
+const (
+	noSQLTx sqlTx = iota
+	maybeSQLTx
+	inSQLTx
+)
+
+// A phase is where the server's transaction stands.
+type phase uint8
+
+const (
+	idle       phase = iota // there is none
+	replayable              // beginning again, with the prelude, would restore all of it
+	bound                   // it may hold a cursor, a lock or a setting that has to last
+	aborted                 // by an error
+	detached                // the user has ended it with SQL
+)
+
 type transaction struct {
-	begun    bool
-	at       *upstream.Pin // nil on a snapshot of its own
-	export   Export
-	failed   bool // the server has aborted it
-	detached bool // the user has ended it with SQL
+	phase phase
+	at    *Export // nil on a snapshot of its own
+	lock  string  // a script to run before taking that
 
 	local  *state // nil while it is the connection's
-	unsure bool   // a statement may have changed local
-	astray bool   // local was derived from a wrong state
+	unsure bool   // a statement may have changed it
 	taints bool   // the connection's state will be unknown afterwards
 
 	prelude  []change
-	sent     int  // how much of the prelude the server has had
-	overflow bool // the prelude is incomplete
-	locked   map[uint32]uint64
-	running  running
+	sent     int  // how much of it the server has had
+	lasting  bool // some of it has to reach the user's COMMIT
+	overflow bool // some of it has been forgotten
+
+	running   running
+	unsettled []*running
+	unguarded footprint
 }
 
 // A change is a statement that read nothing and changed the session.
@@ -71,18 +94,39 @@ type change struct {
 }
 
 // NewSession implements [backend.Backend].
-func (db *DB) NewSession(link *wire.Link) backend.Session { return &Session{db: db, link: link} }
+func (db *DB) NewSession(link *wire.Link) backend.Session {
+	return &Session{conn: conn{db: db, link: link}}
+}
+
+// notice starts afresh if the Link has a new connection.
+func (s *Session) notice() {
+	if s.noticed != s.link.Dials() {
+		s.connection = connection{noticed: s.link.Dials(), pristine: true}
+	}
+}
+
+func (s *Session) connect(ctx context.Context) error {
+	defer s.notice()
+	return s.dial(ctx)
+}
 
 // Admit implements [backend.Session].
-func (s *Session) Admit(ctx context.Context, since time.Time, defaultLevel bool) (upstream.Reason, error) {
+func (s *Session) Admit(ctx context.Context, defaultLevel bool) (upstream.Reason, error) {
 	if s.refusal.Kind != "" && time.Since(s.refusedAt) < refuseFor {
 		return s.refusal, nil
 	}
-	s.refusal = upstream.Reason{}
-	st, err := s.connState(ctx, since)
+	var err error
+	st := s.current()
+	if s.refusal = (upstream.Reason{}); st == nil || s.sqlTx == maybeSQLTx || st.server != "" || st.serializable && defaultLevel && !s.sure {
+		s.assumed, s.sure = nil, false // a standby may have been promoted
+		if err = s.Learn(ctx); wire.Code(err) == "25P02" || err == nil && !s.outer.idle {
+			s.sqlTx, s.sure, err = inSQLTx, false, nil
+		} else if err == nil {
+			s.sqlTx, st = noSQLTx, s.outer
+		}
+	}
 	switch {
-	case wire.Code(err) == "25P02" || err == nil && !st.idle:
-		s.conn = nil
+	case s.sqlTx == inSQLTx:
 		return upstream.Reason{Kind: "transaction begun with SQL"}, nil
 	case err != nil && (s.link.Dials() == 0 || !s.link.Valid() || ctx.Err() != nil):
 		return upstream.Reason{}, err
@@ -112,11 +156,13 @@ func (db *DB) logOnce(reason string) {
 // Touch implements [backend.Session].
 func (s *Session) Touch(mayBegin bool) {
 	s.notice()
-	s.conn, s.pristine, s.mayBeOpen = nil, false, s.mayBeOpen || mayBegin
+	if s.sure, s.pristine, s.assumed = false, false, nil; mayBegin {
+		s.sqlTx = maybeSQLTx
+	}
 }
 
 // Known implements [backend.Session].
-func (s *Session) Known() bool { return s.conn != nil }
+func (s *Session) Known() bool { return s.sure || s.link.Dials() == 0 }
 
 // Prelude implements [backend.Session].
 func (s *Session) Prelude() []wire.Statement {
@@ -129,96 +175,136 @@ func (s *Session) Prelude() []wire.Statement {
 
 // check notes what err, from a statement, did to the transaction.
 func (s *Session) check(err error) error {
-	s.failed = s.failed || s.begun && wire.Code(err) != ""
+	if (s.phase == replayable || s.phase == bound) && wire.Code(err) != "" {
+		s.phase = aborted
+	}
 	return err
 }
 
-// A message is a script of guards and the like.
-type message struct {
-	script        string
-	showsSnapshot bool // its first result starts with pg_current_snapshot()
-	results       int  // if not zero, the running statement follows so many; see carry.go
+// send sends a message of ours, after ending any transaction. A probe rides on it unless the
+// state is sure. conclude is given the rest of the outcome. If send fails with
+// [upstream.ErrStateChanged], conclude has succeeded.
+func (s *Session) send(ctx context.Context, script func() string, conclude func([]wire.Result, error) error) error {
+	return s.link.Retry(ctx, func() error {
+		if err := s.connect(ctx); err != nil {
+			return err
+		}
+		var before string
+		if s.phase != idle {
+			before = "ROLLBACK; "
+		}
+		s.phase, s.at, s.unsettled, s.unguarded = idle, nil, nil, footprint{}
+		customs, began, probes := *s.db.customs.Load(), time.Now(), !s.sure
+		if probes && s.assumed != nil {
+			customs = slices.AppendSeq(slices.Clone(customs), maps.Keys(s.assumed.custom))
+		}
+		if probes {
+			before += "BEGIN; " + s.probeSQL(customs) + "; COMMIT; "
+		}
+		over := s.db.spares.watch()
+		results, err := s.conn.Query(ctx, before+script())
+		over()
+		var changed error
+		if probes && len(results) > 0 {
+			if st, _ := s.parseProbe(results, customs); st != nil {
+				st.Learned = began
+				changed = s.adopt(st)
+			}
+			results = results[1:]
+		}
+		return cmp.Or(conclude(results, err), changed)
+	})
 }
 
-// A rider returns the message to send along with BEGIN.
-type rider func() message
+// Tick implements [upstream.Session].
+func (s *Session) Tick(ctx context.Context, r upstream.Request) (upstream.Tick, error) {
+	return s.tick(ctx, r, false)
+}
 
-// begin makes the server's transaction be at a pin. With a new transaction it also
-// runs extra, in the same round trip, and returns its results; if it does not, or
-// the server refuses extra, it returns none.
-func (s *Session) begin(ctx context.Context, at *upstream.Pin, extra rider) (results []wire.Result, err error) {
-	if !s.begun || at != s.at {
-		if s.overflow {
-			return nil, upstream.ErrPinOutdated
-		}
-		if len(s.prelude) > 0 {
-			extra = nil
-		}
-		if s.begun {
-			results, err = s.start(ctx, at, extra)
-		} else {
-			err = s.link.Retry(ctx, func() (err error) {
-				s.begun = false
-				if err = s.connect(ctx); err == nil && at != nil {
-					err = s.prepareGuards(ctx)
-				}
-				if err == nil {
-					results, err = s.start(ctx, at, extra)
-				}
-				return err
-			})
-		}
+// Locate implements [upstream.Session].
+func (s *Session) Locate(ctx context.Context, r upstream.Request) (upstream.Tick, error) {
+	if s.overflow {
+		return upstream.Tick{}, upstream.ErrPinGone
 	}
-	for ; err == nil && s.sent < len(s.prelude); s.sent++ {
+	return s.tick(ctx, r, true)
+}
+
+func (s *Session) tick(ctx context.Context, r upstream.Request, keep bool) (tick upstream.Tick, err error) {
+	var t *ticking
+	err = s.send(ctx, func() string {
+		if t = s.ticking(r, keep); keep {
+			t.lock, s.lock = s.lock, ""
+		}
+		return t.script()
+	}, func(results []wire.Result, err error) error {
+		if tick, err = t.conclude(ctx, results, err); err == nil && keep {
+			s.began(nil)
+		}
+		return err
+	})
+	return tick, err
+}
+
+// Begin implements [upstream.Session].
+func (s *Session) Begin(ctx context.Context, at upstream.Snapshot) error {
+	if s.overflow {
+		return upstream.ErrPinGone
+	}
+	script, locks := beginSQL, at == nil && s.lock != ""
+	var export *Export
+	if locks {
+		script += s.lock
+	} else if at != nil {
+		// The names of snapshots are used again after a restart, and on other servers.
+		export = new(at.(Exporter).Export())
+		script += "SET TRANSACTION SNAPSHOT " + pq.QuoteLiteral(export.ID) + "; SELECT pg_catalog.pg_current_snapshot(), pg_catalog.pg_backend_pid()"
+	}
+	s.lock = ""
+	return s.send(ctx, func() string { return script }, func(results []wire.Result, err error) error {
+		if locks && refused(err) { // the statement is about to say why
+			_, err = s.link.Query(ctx, "ROLLBACK; "+beginSQL)
+		}
+		if s.began(export); at == nil || err != nil && !refused(err) {
+			return s.check(err)
+		}
+		if r, _ := row(results, 0, 2); r != nil && r[0] == export.Snapshot {
+			if s.epoch != 0 && s.backends[r[1]] == nil {
+				s.db.pooled.Store(true)
+			}
+			return nil
+		}
+		if _, err := s.link.Query(ctx, "ROLLBACK"); err != nil {
+			return err
+		}
+		s.phase = idle
+		return upstream.ErrPinGone
+	})
+}
+
+func (s *Session) began(at *Export) {
+	if s.phase, s.at, s.sent = replayable, at, 0; s.lasting {
+		s.phase = bound
+	}
+}
+
+// Timestamp implements [upstream.Session].
+func (s *Session) Timestamp(ctx context.Context) (interval.Timestamp, error) {
+	results, err := s.link.Query(ctx, "SELECT pg_catalog.pg_current_snapshot()")
+	r, shapeErr := row(results, 0, 1)
+	if err = cmp.Or(s.check(err), shapeErr); err != nil {
+		return 0, err
+	}
+	v, err := parseView(r[0])
+	return v.ts, err
+}
+
+// flush gives the server's transaction the rest of the prelude.
+func (s *Session) flush(ctx context.Context) (err error) {
+	for ; err == nil && s.sent < len(s.prelude) && (s.phase == replayable || s.phase == bound); s.sent++ {
 		s.define(s.prelude[s.sent].settings)
 		_, err = s.link.Exec(ctx, s.prelude[s.sent].Statement)
 	}
-	return results, s.check(err)
-}
-
-func (s *Session) start(ctx context.Context, at *upstream.Pin, extra rider) ([]wire.Result, error) {
-	script := beginSQL
-	if s.begun {
-		script = "ROLLBACK; " + script
-	}
-	s.begun, s.at, s.sent, s.locked = true, at, 0, nil
-	if at == nil {
-		_, err := s.link.Query(ctx, script)
-		return nil, err
-	}
-	s.export = at.Snapshot.(Exporter).Export()
-	// The names of snapshots are used again after a restart, and on other servers.
-	script += "SET TRANSACTION SNAPSHOT " + pq.QuoteLiteral(s.export.ID) + "; "
-	s.guards.transactions++
-	m, ours := message{}, 0
-	if extra != nil {
-		m = extra()
-	}
-	if !m.showsSnapshot {
-		script, ours = script+"SELECT pg_catalog.pg_current_snapshot(); ", 1
-	}
-	if m.script = script + m.script; m.results > 0 {
-		m.results += ours
-	}
-	results, err := s.send(ctx, m)
-	if refused(err) && extra != nil {
-		s.guards.refused(err)
-		return s.start(ctx, at, nil)
-	}
-	if err != nil && !refused(err) {
-		return nil, err
-	}
-	if r, _ := row(results, 0, 1); r != nil && r[0] == s.export.Snapshot {
-		return results[ours:], nil
-	}
-	if err := s.discard(); err != nil {
-		return nil, err
-	}
-	if _, err := s.link.Query(ctx, "ROLLBACK"); err != nil {
-		return nil, err
-	}
-	s.begun = false
-	return nil, upstream.ErrPinGone
+	return s.check(err)
 }
 
 // define notes that settings are being set locally. After the transaction, a
@@ -231,18 +317,15 @@ func (s *Session) define(settings []string) {
 	}
 }
 
-// remember adds q to the prelude.
-func (s *Session) remember(q *upstream.Query) {
-	if s.overflow = s.overflow || s.begun && s.sent >= maxPrelude; s.overflow && s.sent == len(s.prelude) {
-		s.prelude, s.sent = nil, 0
+// remember adds q, which the server has had if sent, to the prelude.
+func (s *Session) remember(q *upstream.Query, sent bool) {
+	s.unfetch()
+	if s.phase != idle && s.sent >= maxPrelude {
+		s.prelude, s.sent, s.overflow, s.phase = slices.Clone(s.prelude[s.sent:]), 0, true, max(s.phase, bound)
 	}
-	args := slices.Clone(q.Args)
-	for i, arg := range args {
-		if b, ok := arg.Value.([]byte); ok {
-			args[i].Value = slices.Clone(b)
-		}
+	if s.prelude = append(s.prelude, change{wire.Statement{Text: q.Text, Args: cloneArgs(q.Args)}, q.Settings}); sent {
+		s.sent = len(s.prelude)
 	}
-	s.prelude = append(s.prelude, change{wire.Statement{Text: q.Text, Args: args}, q.Settings})
 }
 
 // Replay implements [upstream.Session]. The statement is sent before the next that
@@ -251,18 +334,15 @@ func (s *Session) Replay(q *upstream.Query, effect []byte) error {
 	if err := s.apply(q, effect); err != nil {
 		return err
 	}
-	s.remember(q)
-	s.locked = nil
+	s.remember(q, false)
 	return nil
 }
 
 // End implements [upstream.Session].
 func (s *Session) End(commit bool) error {
-	tx := s.transaction
-	if s.transaction = (transaction{}); tx.taints {
-		s.conn = nil
-	}
-	if !tx.begun {
+	phase := s.phase
+	s.sure, s.assumed = s.sure && !s.taints, nil
+	if s.transaction = (transaction{}); phase == idle {
 		return nil
 	}
 	// Within bounds this, unless it is already over.
@@ -273,9 +353,9 @@ func (s *Session) End(commit bool) error {
 		defer cancel()
 		s.link.Within = nil
 	}
-	if commit && !tx.failed {
+	if commit && phase != aborted {
 		script := "COMMIT"
-		if tx.detached {
+		if phase == detached {
 			script = "SELECT; COMMIT" // of an aborted transaction, COMMIT alone succeeds
 		}
 		_, err := s.link.Exec(ctx, wire.Statement{Text: script})

@@ -2,204 +2,170 @@ package postgres
 
 import (
 	"context"
-	"encoding/binary"
-	"errors"
-	"slices"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/txcache/txcache/internal/cache/upstream"
-	"github.com/txcache/txcache/internal/postgres/schema"
-	"github.com/txcache/txcache/internal/postgres/wire"
+	"github.com/txcache/txcache/interval"
 )
 
-// A source takes pins. It implements [upstream.Storage].
-type source struct {
-	options Options
-	spares  spares
-	watch   watchList
+// PinMark starts every script on a connection of txcache's own, and so shows in
+// pg_stat_activity. PinName is a pin's application_name, unless the DSN gives one.
+const (
+	PinName = "txcache pin"
+	PinMark = "/* " + PinName + " */"
+)
 
-	polls   bool   // the feed could be read last time
-	problem string // what was last logged of it
+const (
+	// abandonedAfter is when the server ends the pin of a process that has hung,
+	// unless it has a limit of its own.
+	abandonedAfter = time.Minute
+	// watchEvery is how often a pin looks for clients that are waiting for it.
+	watchEvery = 400 * time.Millisecond
+)
+
+// An Export is all that a session needs to run at a pin, in any process.
+type Export struct {
+	ID       string // from pg_export_snapshot
+	Snapshot string // from pg_current_snapshot
+	Epoch    uint64
+	TS       interval.Timestamp
 }
 
-// Close closes the pins' connections.
-func (s *source) Close() {
-	s.spares.close()
-	if s.options.Feed != nil {
-		s.options.Feed.Close()
+// An Exporter is a Snapshot that a Session can run at.
+type Exporter interface {
+	upstream.Snapshot
+	Export() Export
+}
+
+// Tick implements [upstream.Source].
+func (db *DB) Tick(ctx context.Context, r upstream.Request) (tick upstream.Tick, err error) {
+	c, err := db.spares.borrow(ctx, false, func(c *spare) error {
+		t := c.ticking(r, false)
+		results, err := c.Query(ctx, c.end()+t.script())
+		tick, err = t.conclude(ctx, results, err)
+		return err
+	})
+	if err == nil {
+		db.spares.put(c)
 	}
+	return tick, err
 }
 
-// Pin takes a pin, with its changes, in one round trip.
-func (s *source) Pin(ctx context.Context, r upstream.Request) (upstream.Pinned, error) {
-	watched := s.watch.beginPoll()
-	defer s.watch.endPoll()
+// Epoch returns the server's present epoch. It takes no tick.
+func (db *DB) Epoch(ctx context.Context) (uint64, error) {
+	c, err := db.spares.borrow(ctx, false, func(c *spare) error { return c.introduce(ctx) })
+	if err != nil {
+		return 0, err
+	}
+	defer db.spares.put(c)
+	return c.epoch, nil
+}
+
+func (c *spare) introduce(ctx context.Context) error {
+	results, err := c.Query(ctx, c.end()+identifySQL) // the statistics stand still in a transaction
+	if err != nil {
+		return err
+	}
+	return c.identify(results, 0)
+}
+
+// Pin implements [upstream.Source]. It takes one round trip.
+func (db *DB) Pin(ctx context.Context, r upstream.Request) (p upstream.Pinned, err error) {
 	if r.Doubted {
-		s.spares.doubt(time.Now())
+		db.spares.doubt(time.Now())
 	}
-	var p upstream.Pinned
-	c, err := s.borrow(ctx, func(c *pinConn) (err error) {
-		if p, err = s.pinOn(ctx, c, r.Since, watched); errors.Is(err, ErrPinAgain) {
-			p, err = s.pinOn(ctx, c, r.Since, watched)
+	var export Export
+	c, err := db.spares.borrow(ctx, true, func(c *spare) (err error) {
+		if c.epoch == 0 {
+			if err := c.introduce(ctx); err != nil {
+				return err
+			}
 		}
+		t := c.ticking(r, true)
+		t.pin = c.settings()
+		results, err := c.Query(ctx, c.end()+t.script())
+		p.Tick, err = t.conclude(ctx, results, err)
+		c.open, export = err == nil, Export{ID: t.name, Snapshot: t.view.text, Epoch: p.Epoch, TS: p.TS}
 		return err
 	})
 	if err != nil {
 		return upstream.Pinned{}, err
 	}
 	if p.Epoch != r.Since.Epoch {
-		s.spares.doubt(c.dialled)
+		db.spares.doubt(c.dialled)
 	}
+	p.Snapshot = db.spares.hold(c, export)
 	return p, nil
 }
 
-// Epoch returns the server's present epoch. It takes no pin and reads no feed, and
-// may be called beside Pin.
-func (s *source) Epoch(ctx context.Context) (uint64, error) {
-	c, err := s.borrow(ctx, func(c *pinConn) error {
-		if c.open { // the statistics stand still in a transaction
-			c.open = false
-			if _, err := c.link.Query(ctx, "ROLLBACK"); err != nil {
-				return err
-			}
-		}
-		return c.identify(ctx)
-	})
-	if err != nil {
-		return 0, err
+// limit returns the timeout in a column of identifySQL, or zero.
+func (c *spare) limit(column int) time.Duration {
+	text := strings.Replace(c.identity[column], "min", "m", 1)
+	if strings.HasSuffix(text, "d") {
+		return 24 * time.Hour
 	}
-	defer s.spares.put(c)
-	return c.epoch, nil
+	limit, _ := time.ParseDuration(text)
+	return limit
 }
 
-// borrow returns a connection on which use has succeeded, and which the caller must
-// put back. It closes one on which use fails.
-func (s *source) borrow(ctx context.Context, use func(*pinConn) error) (*pinConn, error) {
-	for {
-		c, spare := s.spares.take(s.options.Dialer)
-		c.mu.Lock()
-		err := use(c)
-		if err == nil {
-			c.mu.Unlock()
-			return c, nil
-		}
-		retry := spare && ctx.Err() == nil && !c.link.Valid() // it died while it was idle
-		c.link.Close()
-		c.mu.Unlock()
-		if s.spares.discard(); !retry {
-			return nil, err
-		}
+// settings returns the script that each pin begins with.
+func (c *spare) settings() string {
+	script := " "
+	if c.limit(identityIdleTimeout) == 0 {
+		script = "SET LOCAL idle_in_transaction_session_timeout = " + strconv.FormatInt(abandonedAfter.Milliseconds(), 10) + "; "
 	}
+	if c.limit(identityTimeout) > 0 { // Keep sees to it that the pin is given up in time, unless it is in use
+		script += "SET LOCAL transaction_timeout = 0; "
+	}
+	if c.identity[identityApplication] == "" {
+		script += "SET LOCAL application_name = '" + PinName + "'; "
+	}
+	return script
 }
 
-// The savepoint lets go of the locks that reading the feed takes.
-const (
-	exportSQL = `SELECT pg_catalog.pg_export_snapshot(), pg_catalog.pg_current_snapshot(), pg_catalog.pg_backend_pid(),
-		pg_catalog.to_regnamespace('txcache') IS NOT NULL, pg_catalog.timestamptz_send(pg_catalog.pg_conf_load_time()); SAVEPOINT pin`
-	unlockSQL = "ROLLBACK TO pin"
-	beginSQL  = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; "
-)
+// A snapshot is the pin that a spare holds.
+type snapshot struct {
+	conn   *spare
+	export Export
+	taken  time.Time
+	wanted bool // guarded by conn.mu
+}
 
-func (s *source) pinOn(ctx context.Context, c *pinConn, since upstream.Position, watched []uint32) (upstream.Pinned, error) {
-	if c.link.Dials() == 0 {
-		if err := c.identify(ctx); err != nil {
-			return upstream.Pinned{}, err
-		}
+func (s *snapshot) Export() Export { return s.export }
+func (s *snapshot) Release()       { s.conn.db.spares.release(s) }
+
+// Fleeting keeps old pins from taking up a pooler's few connections.
+func (s *snapshot) Fleeting() bool { return s.conn.db.spares.crowded() }
+
+// waitersSQL finds a command such as CREATE INDEX CONCURRENTLY, in this database, that is
+// waiting for older snapshots to end. It waits for one at a time, so all had better go.
+const waitersSQL = `SELECT FROM pg_catalog.pg_lock_status() GROUP BY pid
+	HAVING pg_catalog.bool_or(NOT granted AND virtualxid IS NOT NULL) AND pg_catalog.bool_or(database OPERATOR(pg_catalog.=) `
+
+func (s *snapshot) Keep(ctx context.Context) error {
+	c := s.conn
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !c.open {
+		return upstream.ErrPinGone
 	}
-	prev := parseCursor(since.Cursor)
-	poll := schema.PollSQL(prev.snapshot, watched, s.options.WatchAll) + "; " + unlockSQL
-	results, err := s.begin(ctx, c, poll)
-	if err != nil {
-		return upstream.Pinned{}, err
+	every := watchEvery
+	if limit := c.limit(identityIdleTimeout); limit > 0 {
+		every = min(every, limit/4)
 	}
-	r, err := row(results, 0, 5)
-	if err != nil {
-		return upstream.Pinned{}, err
-	}
-	unlock := false
-	if !slices.Contains(c.backends, r[2]) || since.Epoch != 0 && c.epoch != since.Epoch {
-		if err := c.identify(ctx); err != nil {
-			return upstream.Pinned{}, err
-		}
-		unlock = true
-	}
-	if !s.polls {
-		found, err := s.detect(ctx, c, r[3] == "true", poll)
+	if time.Since(c.used) > every {
+		c.used = time.Now()
+		results, err := c.Query(ctx, "SELECT EXISTS ("+waitersSQL+"'"+c.identity[identityWidth-1]+"'))")
 		if err != nil {
-			return upstream.Pinned{}, err
+			return err
 		}
-		results, unlock = append(results[:1], found...), unlock || r[3] == "true"
+		r, _ := row(results, 0, 1)
+		s.wanted = s.wanted || r != nil && r[0] == "true"
 	}
-
-	p := upstream.Pinned{Position: upstream.Position{Epoch: c.epoch}}
-	if len(r[4]) == 8 {
-		p.Config = int64(binary.BigEndian.Uint64([]byte(r[4])))
+	if limit := c.limit(identityTimeout); s.wanted || limit > 0 && time.Since(s.taken) > limit/2 {
+		return upstream.ErrPinWanted
 	}
-	if _, _, p.TS, err = bounds(r[1]); err != nil {
-		return upstream.Pinned{}, err
-	}
-	export := Export{ID: r[0], Snapshot: r[1], Epoch: c.epoch}
-	report, err := s.read(ctx, c, results[1:], since, prev, export)
-	if err == nil && unlock {
-		_, err = c.Query(ctx, unlockSQL)
-	}
-	if err != nil {
-		return upstream.Pinned{}, err
-	}
-	next := s.step(&p, since, prev, report)
-	export.Tracked, export.Watched = next.shared != "", next.shared != "" && !next.events && !s.options.WatchAll
-	p.Catalog = hashText(next.shared)
-	p.Cursor, p.Snapshot = next.String(), &snapshot{c, &s.spares, export}
-	return p, nil
-}
-
-// begin opens the pin's transaction, and polls if that worked last time.
-func (s *source) begin(ctx context.Context, c *pinConn, poll string) ([]wire.Result, error) {
-	script := beginSQL + c.settings + exportSQL
-	if c.open {
-		script = "ROLLBACK; " + script
-	}
-	if c.open = true; !s.polls {
-		return c.Query(ctx, script)
-	}
-	results, err := c.Query(ctx, script+"; "+poll)
-	if refused(err) {
-		s.polls = false
-		return s.begin(ctx, c, poll)
-	}
-	return results, err
-}
-
-// detect looks for the feed, and returns the result of poll if it works.
-func (s *source) detect(ctx context.Context, c *pinConn, hasSchema bool, poll string) ([]wire.Result, error) {
-	if !hasSchema {
-		s.report("the feed is not installed; run txcache install")
-		return nil, nil
-	}
-	installed, err := schema.Detect(ctx, c)
-	if err != nil || !installed.Usable {
-		s.report(installed.Problem)
-		return nil, err
-	}
-	results, err := c.Query(ctx, poll)
-	if refused(err) {
-		s.report("the feed cannot be read (SQLSTATE " + wire.Code(err) + "); run txcache install")
-		return nil, nil
-	}
-	if s.polls = err == nil; s.polls {
-		s.report("")
-	}
-	return results, err
-}
-
-// report logs a change in whether the feed can be read.
-func (s *source) report(problem string) {
-	switch problem {
-	case s.problem:
-	case "":
-		s.options.Logger.Info("txcache: reading the feed; entries last until their rows change")
-	default:
-		s.options.Logger.Info("txcache: entries last only until the next write to the server", "reason", problem)
-	}
-	s.problem = problem
+	return nil
 }

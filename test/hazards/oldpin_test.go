@@ -63,25 +63,15 @@ var redefinitions = []change{
 	{"partition attached", "SELECT count(*) FROM whole", "CREATE TABLE p{n} AS SELECT {n} AS id; ALTER TABLE whole ATTACH PARTITION p{n} FOR VALUES IN ({n})"},
 }
 
-// busy makes enough misses for a connection to prepare its guards.
-func (w *world) busy() {
-	for n := range 40 {
-		transact(w.Context(), w.db, w.query("SELECT $1::int", n))
-	}
-}
-
 func TestOldPinIsNotTheOldData(t *testing.T) {
 	each(t, redefined, func(w *world) {
-		if w.installed() {
-			w.busy()
-		}
 		n := 100
 		for _, c := range redefinitions {
 			w.run(c.name, func(w *world) {
-				// A comment makes a new entry, and with a known shape no new analysis.
+				// A hint makes a new entry, and with a known shape no new analysis.
 				read := func() step {
 					n++
-					return w.script(strings.Replace(c.query, "SELECT", fmt.Sprintf("SELECT /* %d */", n), 1))
+					return w.script(strings.Replace(c.query, "SELECT", fmt.Sprintf("SELECT /*+ %d */", n), 1))
 				}
 				for _, analysed := range []bool{false, true} {
 					for i := 0; analysed && i < 2; i++ {
@@ -163,11 +153,12 @@ func racesWithRedefinitions(w *world) {
 	for reader := range 3 {
 		readers.Go(func() {
 			for i := 0; !done.Load(); i++ {
-				transact(w.Context(), w.db, func(ctx context.Context, q memo.Querier) string {
+				// At a pin even misses alone are of one instant.
+				transact(txcache.AllowStale(w.Context(), time.Second), w.db, func(ctx context.Context, q memo.Querier) string {
 					seen := map[string]bool{}
 					for _, source := range sources[reader%2 : 3-reader/2] {
 						var v string
-						if err := q.QueryRowContext(ctx, fmt.Sprintf("SELECT %s -- %d", source, i%8)).Scan(&v); err != nil {
+						if err := q.QueryRowContext(ctx, fmt.Sprintf("SELECT %s /*+ %d */", source, i%8)).Scan(&v); err != nil {
 							if !strings.HasPrefix(tellError(err), failure+"40001") {
 								w.Error(source, err)
 							}
@@ -210,7 +201,6 @@ func TestChangeUndoneBetweenTwoPins(t *testing.T) {
 		CREATE SCHEMA {app}; GRANT USAGE ON SCHEMA {app} TO {app}`,
 		func(w *world) {
 			w.sudo("GRANT {blue} TO {app}")
-			w.busy()
 			const (
 				join = "sudo GRANT {red} TO {app} | sudo REVOKE {red} FROM {app}"
 				rows = "SELECT v FROM a ORDER BY v"
@@ -232,12 +222,12 @@ func TestChangeUndoneBetweenTwoPins(t *testing.T) {
 			for i, c := range changes {
 				for _, analysed := range []bool{false, true} {
 					w.run(fmt.Sprint(c.name, " analysed=", analysed), func(w *world) {
-						// The label makes a new shape, and the comment a new entry.
+						// The label makes a new shape, and the hint a new entry.
 						text := strings.Replace(c.query, "SELECT", fmt.Sprintf("SELECT true AS %t%d,", analysed, i), 1)
 						if text = strings.Replace(text, "AS ", "AS label_", 1); analysed {
 							w.same(w.script(text))
 						}
-						s, at := w.script(text+" -- again"), w.pin()
+						s, at := w.script(text+" /*+ again */"), w.pin()
 						do, undo, _ := strings.Cut(c.write, " | ")
 						before := transact(w.Context(), w.plain, s)
 						w.write(do)

@@ -20,8 +20,7 @@ const oneTable = "CREATE TABLE a (id int PRIMARY KEY, v int); INSERT INTO a SELE
 func TestPgBouncerInTransactionMode(t *testing.T) {
 	each(t, oneTable+"; CREATE VIEW shown AS TABLE a;"+tenants, func(w *world) {
 		w.connect(pgtest.PgBouncer(w, w.appDSN))
-		// A connection prepares its guards after some misses. The first client then finds
-		// them on its backend; once others share the backends, they go missing.
+		// Whatever one client has prepared goes missing once others share the backends.
 		for _, clients := range []int{1, 4} {
 			w.db.SetMaxIdleConns(clients)
 			var wg sync.WaitGroup
@@ -40,9 +39,6 @@ func TestPgBouncerInTransactionMode(t *testing.T) {
 				})
 			}
 			wg.Wait()
-			if n := "SELECT count(*) > 0 FROM pg_prepared_statements"; clients == 1 && !w.onSomeBackend(n) {
-				w.Error("the guards were never prepared")
-			}
 		}
 		if !strings.Contains(w.feed.RoleOptions, "REPLICATION") { // PgBouncer may not pass that on
 			w.survives(w.query(readA), "UPDATE a SET v = 0 WHERE id = 2")
@@ -52,19 +48,6 @@ func TestPgBouncerInTransactionMode(t *testing.T) {
 		w.write("TRUNCATE a")
 		w.fails("40001", transact(at, w.db, w.query("SELECT v FROM a WHERE id = $1", 499)))
 	})
-}
-
-// onSomeBackend reports whether a query gives true on one of a pooler's backends.
-func (w *world) onSomeBackend(query string) (found bool) {
-	for range 6 {
-		tx, err := w.plain.Begin()
-		w.must(err)
-		defer tx.Rollback() //nolint:errcheck // it has only read
-		var here bool
-		w.must(tx.QueryRow(query).Scan(&here))
-		found = found || here
-	}
-	return found
 }
 
 func TestConnectionsThatChange(t *testing.T) {

@@ -83,21 +83,24 @@ func (a *actor) pinOrRelease(ctx context.Context) {
 func (a *actor) flood(ctx context.Context) {
 	s, value := a.newSession(), make([]byte, fillerSize)
 	txn := a.node.cache.NewTxn(s)
-	a.fail(txn.Begin(protocol.OptionsOf(ctx)))
+	s.unsure = false
+	a.fail(txn.Begin(protocol.OptionsOf(ctx), protocol.Transaction))
 	for i := range uint64(2 * cacheSize / fillerSize) {
-		_, running, _ := txn.Enter(ctx, filler, binary.AppendUvarint(filler.Key(nil), i), true)
-		if s.hurried = true; running == nil {
+		_, running, _ := txn.Enter(ctx, filler, binary.AppendUvarint(filler.Key(nil), i), false, true)
+		if i == 0 {
 			a.yield()
+		}
+		if running == nil {
 			break
 		}
-		txn.Leave(ctx, running, value)
+		a.fail(txn.Leave(ctx, running, value))
 		a.counts["misses"]--
 	}
-	a.fail(txn.End(true))
+	a.fail(txn.End(ctx, true))
 }
 
 func (a *actor) newSession() *session {
-	return &session{Session: a.server.NewSession(), actor: a, role: pick(a.world, 0, 0, 0, 0, 0, 1), tenant: a.rand.IntN(2)}
+	return &session{Session: a.server.NewSession(), actor: a, role: pick(a.world, 0, 0, 0, 0, 0, 1), tenant: a.rand.IntN(2), unsure: a.oneIn(4)}
 }
 
 // A transaction is read-only, and is checked after each of its ops.
@@ -110,6 +113,9 @@ type transaction struct {
 	clockBefore, releaseBefore int
 	seen                       []sighting
 	swallowed                  bool // an error
+	hit                        bool // it has had something that its session has not read
+	alone                      bool // its next call is all that it does
+	depth                      int  // of calls
 }
 
 // chooseRule returns random Options, and the states that they allow as of now.
@@ -151,31 +157,46 @@ func (a *actor) transact(ctx context.Context) {
 
 func (t *transaction) run(ctx context.Context) (err error) {
 	w, cache, options := t.world, t.node.cache, protocol.OptionsOf(ctx)
-	if n := w.rand.IntN(len(w.funcs)); w.oneIn(3) {
-		if value, ok := cache.Peek(options, new(t.session.state()), memoised, callKey(n)); ok {
+	if n := w.rand.IntN(len(w.funcs)); w.oneIn(3) && !t.session.unsure {
+		state, _ := t.session.State(time.Time{})
+		if value, ok := cache.Peek(options, &state, memoised, callKey(n)); ok {
 			t.counts["peeks"]++
 			t.check(op{kind: call, n: n}, decode(value))
 			return nil
 		}
 	}
 	t.txn = cache.NewTxn(t.session)
-	if err = t.txn.Begin(options); err != nil {
+	ops, scope := []op{w.randomOp()}, protocol.Transaction
+	switch lone := w.oneIn(3); {
+	case lone && ops[0].kind == call:
+		t.alone = true
+		t.counts["lone calls"]++
+	case lone && options.At == nil:
+		scope = protocol.Statement
+		t.counts["lone reads"]++
+	default:
+		for range pick(w, 0, 1, 2, 5) {
+			ops = append(ops, w.randomOp())
+		}
+	}
+	whole := !t.alone && scope == protocol.Transaction
+	if err = t.txn.Begin(options, scope); err != nil {
 		return err
 	}
 	defer func() {
-		if endErr := t.txn.End(err == nil); err == nil {
+		endErr := t.txn.End(ctx, err == nil)
+		if t.yield(); err == nil {
 			err = endErr
 		}
 	}()
-	for range pick(w, 1, 2, 3, 6) {
-		o := w.randomOp()
+	for _, o := range ops {
 		values, err := t.do(ctx, o)
 		if err != nil {
 			return err
 		}
 		t.check(o, values)
 	}
-	if w.oneIn(5) {
+	if whole && w.oneIn(5) && !t.session.garbled {
 		valid, err := t.txn.Validity(ctx)
 		if t.yield(); err == nil {
 			t.counts["validities"]++
@@ -188,5 +209,7 @@ func (t *transaction) run(ctx context.Context) (err error) {
 func (t *transaction) check(o op, values []int) {
 	t.logf("actor %d: %v gives %v", t.number, o, values)
 	t.interpret(o, values)
-	t.fail(t.truth.check(t.seen, t.allowed))
+	if t.hit || !t.session.garbled { // or else it is as lib/pq's at repeatable read
+		t.fail(t.truth.check(t.seen, t.allowed))
+	}
 }

@@ -1,12 +1,14 @@
 package simulation
 
 import (
+	"cmp"
 	"context"
 	"database/sql/driver"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 
 	"github.com/txcache/txcache/internal/cache/protocol"
 	"github.com/txcache/txcache/internal/cache/upstream"
@@ -117,21 +119,24 @@ func (o op) rows() int {
 }
 
 func (t *transaction) query(ctx context.Context, o op) (values []int, err error) {
-	q := blockdb.Select(o.first.id(), o.n)
-	if o.kind != readFirst {
-		q.Digest[0] += byte(o.kind)
+	q, text := blockdb.Select(o.first.id(), o.n), blockdb.SelectText
+	if o.kind != readFirst && o.kind != read {
+		text += fmt.Sprintf("/*+ %d */", o.kind)
 	}
 	t.session.read = o
-	rows, err := t.txn.Query(ctx, q)
+	rows, err := t.txn.Query(ctx, t.node.cache.Text(text), q)
 	if t.yield(); err != nil {
 		return nil, err
 	}
+	t.hit = t.hit || !slices.ContainsFunc(t.session.ran, func(r op) bool { return r.first == o.first && r.n == o.n })
 	row := make([]driver.Value, 1)
 	for err == nil && (o.kind != readFirst || len(values) == 0) {
 		if err = rows.Next(row); err == nil {
 			data, _ := row[0].([]byte)
 			value, _ := binary.Uvarint(data)
-			values, t.node.known = append(values, int(value)), max(t.node.known, int(value))
+			if values = append(values, int(value)); t.depth == 0 {
+				t.node.known = max(t.node.known, int(value))
+			}
 		}
 		if t.txn.Streaming() {
 			t.counts["streamed rows"]++
@@ -147,26 +152,45 @@ func (t *transaction) query(ctx context.Context, o op) (values []int, err error)
 func callKey(n int) []byte { return append(memoised.Key(nil), byte(n)) }
 
 func (t *transaction) call(ctx context.Context, n int) (values []int, err error) {
-	value, running, err := t.txn.Enter(ctx, memoised, callKey(n), false)
+	alone, hit := t.alone, t.hit
+	t.alone = false
+	for again := false; ; again = true {
+		if values, err = t.try(ctx, n, alone, again); !errors.Is(err, protocol.ErrAgain) {
+			return values, err
+		}
+		t.counts["calls run again"]++
+		t.hit = hit
+	}
+}
+
+func (t *transaction) try(ctx context.Context, n int, alone, again bool) (values []int, err error) {
+	value, running, err := t.txn.Enter(ctx, memoised, callKey(n), alone, again)
 	if t.yield(); err != nil || value != nil {
+		t.hit = t.hit || value != nil && !slices.Contains(t.session.ran, op{kind: call, n: n})
 		return decode(value), err
 	}
-	f := t.funcs[n]
+	f, inner := t.funcs[n], ctx
+	if running != nil && !t.oneIn(10) { // or else the function drops its context
+		inner = running.Context(ctx)
+	}
+	t.depth++
 	for i := 0; i < len(f.body) && err == nil; i++ {
 		var more []int
-		more, err = t.do(ctx, f.body[i])
+		more, err = t.do(inner, f.body[i])
 		values = append(values, more...)
 	}
-	if running != nil {
-		if err == nil && (!f.choosy || values[0]%2 == 0) {
-			for _, v := range values {
-				value = binary.AppendVarint(value, int64(v))
-			}
-		}
-		t.txn.Leave(ctx, running, value)
-		t.yield()
+	if t.depth--; running == nil {
+		return values, err
 	}
-	return values, err
+	if err == nil && (!f.choosy || values[0]%2 == 0) {
+		for _, v := range values {
+			value = binary.AppendVarint(value, int64(v))
+		}
+	}
+	t.session.ran = append(t.session.ran, op{kind: call, n: n})
+	left := t.txn.Leave(ctx, running, value)
+	t.yield()
+	return values, cmp.Or(left, err)
 }
 
 func decode(value []byte) (values []int) {

@@ -2,17 +2,14 @@ package simulation
 
 import (
 	"context"
-	"database/sql/driver"
 	"errors"
 	"fmt"
 	"math"
 	"slices"
 	"sync/atomic"
-	"time"
 
 	"github.com/txcache/txcache/internal/cache/tag"
 	"github.com/txcache/txcache/internal/cache/upstream"
-	"github.com/txcache/txcache/internal/testkit/blockdb"
 )
 
 var (
@@ -32,7 +29,35 @@ type flakyStorage struct {
 
 func (s *flakyStorage) Close() {}
 
-// Pin gives others a turn both before and after it takes the snapshot.
+// Tick is called by the actors that have a transaction open. Its timing out is a fault like
+// any other, and not the work of a long sleep.
+func (s *flakyStorage) Tick(ctx context.Context, r upstream.Request) (upstream.Tick, error) {
+	return s.tick(ctx.Value(actorKey{}).(*actor), func() (upstream.Tick, error) { return s.world.server.Tick(context.WithoutCancel(ctx), r) })
+}
+
+// tick gives others a turn both before and after it takes the snapshot.
+func (s *flakyStorage) tick(a *actor, take func() (upstream.Tick, error)) (upstream.Tick, error) {
+	a.yield()
+	defer a.yield()
+	if s.world.fault("tick fails", 60) {
+		return upstream.Tick{}, fmt.Errorf("%w: %w", upstream.ErrNoTick, errInjected)
+	}
+	t, err := take()
+	if err == nil {
+		s.blur(&t)
+		s.world.logf("actor %d: tick of state %d", a.number, s.world.truth.current())
+	}
+	return t, err
+}
+
+func (s *flakyStorage) blur(t *upstream.Tick) {
+	if s.world.fault("settings reloaded", 300) {
+		s.config++
+	}
+	t.Steps, t.Config = s.steps(t.Steps), 1+s.config
+}
+
+// Pin does as tick does.
 func (s *flakyStorage) Pin(ctx context.Context, r upstream.Request) (upstream.Pinned, error) {
 	if !s.gate.pass(ctx) {
 		return upstream.Pinned{}, ctx.Err()
@@ -45,10 +70,8 @@ func (s *flakyStorage) Pin(ctx context.Context, r upstream.Request) (upstream.Pi
 	if err != nil {
 		return p, err
 	}
-	if w.fault("settings reloaded", 100) {
-		s.config++
-	}
-	p.Steps, p.Config, s.pinned = s.steps(p.Steps), s.config, append(s.pinned, p.Snapshot)
+	s.blur(&p.Tick)
+	s.pinned = append(s.pinned, p.Snapshot)
 	w.logf("pin of state %d", w.truth.current())
 	if !s.gate.pass(ctx) {
 		return upstream.Pinned{}, ctx.Err()
@@ -73,10 +96,15 @@ func (s *flakyStorage) steps(exact []upstream.Step) (steps []upstream.Step) {
 	for ; from < to; from = steps[len(steps)-1].To {
 		step := w.server.Store().Step(from, pick(w, from+1, to))
 		step.Changes = slices.DeleteFunc(step.Changes, func(t tag.Tag) bool { return t.Table == block(untracked*width).id().Tag().Table })
+		for _, u := range w.upheavals {
+			if u.redefines && u.ts > step.From && u.ts <= step.To {
+				step.Changes = append(step.Changes, tag.Redefined, meaning(u.table))
+			}
+		}
 		step.Changes = tag.Compact(step.Changes, pick(w, 3, math.MaxInt, math.MaxInt, math.MaxInt, math.MaxInt))
 		steps = append(steps, step)
 	}
-	return slices.DeleteFunc(steps, func(upstream.Step) bool { return w.fault("history lost", 40) })
+	return slices.DeleteFunc(steps, func(upstream.Step) bool { return w.fault("history lost", 100) })
 }
 
 // kill ends some pins behind the cache's back.
@@ -100,73 +128,6 @@ func (s *countedSnapshot) Release() {
 	s.Snapshot.Release()
 }
 
-// A session adds settings and faults to the block store's, and has a gate wherever
-// a real one may wait for the server.
-type session struct {
-	*blockdb.Session
-	actor        *actor
-	role, tenant int
-	hurried      bool // it passes no gate
-	read         op   // the one under way
-	outdated     bool
-}
-
-func (s *session) State(context.Context, time.Time) (upstream.State, error) {
-	if !s.hurried {
-		s.actor.yield()
-	}
-	return s.state(), nil
-}
-
-func (s *session) state() upstream.State {
-	return upstream.State{Digest: upstream.Digest{byte(s.role)}, Learned: time.Now()}
-}
-
-func (s *session) Settings(context.Context, []string) (upstream.Digest, error) {
-	s.actor.yield()
-	return upstream.Digest{byte(s.tenant)}, nil
-}
-
-// first returns the first block that a read gives in this session.
-func (s *session) first(read op) block {
-	switch read.kind {
-	case byRole:
-		return read.first + block(s.role)
-	case byTenant:
-		return read.first + block(s.tenant)
-	}
-	return read.first
-}
-
-func (s *session) Query(ctx context.Context, at *upstream.Pin, _ *upstream.Query) (driver.Rows, error) {
-	s.actor.yield()
-	defer s.actor.yield()
-	w, first := s.actor.world, s.first(s.read).id()
-	if w.fault("query fails", 100) {
-		return nil, errRefused
-	}
-	// An outdated pin shows an empty table, and only Finish says so.
-	if s.outdated = at != nil && w.fault("pin outdated", 60); s.outdated && s.read.first.table() != bulky {
-		first += width
-	}
-	return s.Session.Query(ctx, at, blockdb.Select(first, s.read.n))
-}
-
-func (s *session) Finish(ctx context.Context, rowsErr error) (upstream.ReadSet, error) {
-	s.actor.yield()
-	set, err := s.Session.Finish(ctx, rowsErr)
-	switch {
-	case s.outdated:
-		err = upstream.ErrPinOutdated
-	case s.read.kind == byTenant:
-		set.Settings = []string{"app.tenant"}
-	case s.read.kind == readClock:
-		set.Reason = upstream.Reason{Kind: "clock"}
-	}
-	set.Untracked = s.read.first.table() == untracked
-	return set, err
-}
-
 // sharedStore is a second level that loses entries.
 type sharedStore struct {
 	world      *world
@@ -185,6 +146,8 @@ func (s *sharedStore) Set(key, entry []byte, _ bool) {
 		s.entries[string(key)] = slices.Clone(entry)
 	}
 }
+
+func (s *sharedStore) Follow(uint64) {}
 
 func (s *sharedStore) Generation() uint64 { return s.generation }
 

@@ -39,6 +39,9 @@ type world struct {
 	funcs  []function
 	tokens []token
 
+	upheavals   []upheaval // of this epoch
+	conspicuous bool       // pins are a last resort
+
 	release int // what memoised functions read outside the database; Clear follows each change
 	clock   int // what uncacheable reads return
 
@@ -125,6 +128,7 @@ func simulate(seed uint64) *world {
 		rand: rand.New(rand.NewPCG(seed, 0)), calm: seed%4 == 0, server: blockdb.NewServer(new(blockdb.Store)),
 		truth: truth{{began: time.Now()}}, counts: map[string]int{},
 	}
+	w.conspicuous = w.oneIn(4)
 	w.defineFunctions()
 	var shared *sharedStore
 	if w.oneIn(3) {
@@ -145,7 +149,7 @@ func simulate(seed uint64) *world {
 		synctest.Wait()
 		switch {
 		case w.oneIn(writeEvery):
-			w.write()
+			w.write(nil)
 		case w.oneIn(30):
 			w.disturb()
 		case w.oneIn(sleepEvery) || !w.openGate():
@@ -169,7 +173,7 @@ func (w *world) addNode(shared *sharedStore) *node {
 		Staleness: n.staleness, Size: cacheSize, MaxEntry: 16 << 10, MaxPins: n.storage.maxPins, Logger: slog.New(slog.DiscardHandler),
 	}
 	if shared != nil {
-		cfg.Shared = shared
+		cfg.Shared, cfg.Relayed = shared, w.oneIn(3)
 	}
 	var err error
 	if n.cache, err = protocol.New(n.storage, cfg); err != nil {
@@ -207,7 +211,7 @@ func (w *world) sleep() {
 }
 
 // write commits to a few blocks, as one of the nodes or as an outside client.
-func (w *world) write() {
+func (w *world) write(u *upheaval) {
 	next, txn := w.truth[w.truth.current()], w.server.Store().BeginRW()
 	var written []block
 	for range pick(w, 1, 2, 2, 4) {
@@ -224,6 +228,14 @@ func (w *world) write() {
 		}
 		w.fail(txn.Put(b.id(), data))
 		next.blocks[b], written = len(w.truth), append(written, b)
+	}
+	if u != nil {
+		for b := block(u.table * width); b.table() == u.table && !u.redefines; b++ {
+			w.fail(txn.Put(b.id(), binary.AppendUvarint(nil, uint64(len(w.truth)))))
+			next.blocks[b], written = len(w.truth), append(written, b)
+		}
+		u.ts = next.ts + 1
+		w.upheavals = append(w.upheavals, *u)
 	}
 	_, err := txn.Commit()
 	w.fail(err)
@@ -243,6 +255,10 @@ func (w *world) disturb() {
 	switch {
 	case w.fault("failover", 60):
 		w.failOver()
+	case w.fault("truncation", 25):
+		w.write(&upheaval{table: pick(w, busy, quiet)})
+	case w.fault("redefinition", 30):
+		w.write(&upheaval{table: pick(w, busy, quiet), redefines: true})
 	case w.fault("pins killed", 15):
 		n.storage.kill()
 	case w.fault("cancellation", 10):
@@ -267,6 +283,7 @@ func (w *world) failOver() {
 	next := w.truth[i]
 	next.epoch, next.began = next.epoch+1, time.Now()
 	w.truth = append(w.truth, next)
+	w.upheavals = nil
 	w.server.FailOver(w.server.Store().Replica(next.ts))
 	w.logf("state %d is state %d again", w.truth.current(), i)
 }

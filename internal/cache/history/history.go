@@ -1,4 +1,4 @@
-// Package history remembers which tags changed between which pins of one epoch,
+// Package history remembers which tags changed between which ticks of one epoch,
 // and judges entries against that.
 //
 // Its memory is fixed. Recent changes are kept exactly, in a ring, and chained by

@@ -25,7 +25,7 @@ func (h *History) Around(ts interval.Timestamp, tags []tag.Tag) interval.Interva
 }
 
 // Extend moves the end of a still-valid interval as far as the history allows:
-// to the last pin before a change of one of tags, or past Latest.
+// to the last tick before a change of one of tags, or past Latest.
 func (h *History) Extend(known interval.Interval, tags []tag.Tag) interval.Interval {
 	latest, through := h.Latest(), known.End-1
 	if !known.StillValid || through >= latest {
@@ -42,11 +42,28 @@ func (h *History) Extend(known interval.Interval, tags []tag.Tag) interval.Inter
 	return interval.Interval{Start: known.Start, End: last + 1, StillValid: last == latest}
 }
 
+// Changed returns one of tags that may have changed after ts, if there is one. It takes
+// no account of [tag.Schema].
+func (h *History) Changed(ts interval.Timestamp, tags []tag.Tag) (which tag.Tag, changed bool) {
+	latest := h.Latest()
+	for i := 0; i < len(tags) && !changed; i++ {
+		which, changed = tags[i], ts < h.first
+		h.eachListed(tags[i:i+1], func(s subject, columns tag.Columns) bool {
+			changed = changed || h.unchangedUntil(s, columns, ts, latest) < latest
+			return !changed
+		})
+	}
+	return which, changed
+}
+
 // eachSubject visits all that a reader of tags depends on, until visit returns false.
 func (h *History) eachSubject(tags []tag.Tag, visit func(subject, tag.Columns) bool) {
-	if !visit(h.everything(), tag.AllColumns) {
-		return
+	if visit(h.everything(), tag.AllColumns) {
+		h.eachListed(tags, visit)
 	}
+}
+
+func (h *History) eachListed(tags []tag.Tag, visit func(subject, tag.Columns) bool) {
 	var last tag.Tag // whose table has been checked for writes with unknown keys
 	for _, t := range tags {
 		if t.Key == 0 {

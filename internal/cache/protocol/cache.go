@@ -2,62 +2,61 @@
 // "Transactional Consistency and Automatic Management in an Application Data
 // Cache" (OSDI 2010).
 //
-// A transaction starts with the set of pins that are fresh enough. Each hit
-// narrows the set to the pins at which the entry is valid, and the first miss
-// picks one to run at. Entries are never invalidated in place: a lookup judges
-// the entry's tags against the history.
+// Ticks feed a history of changes, and a lookup judges an entry's tags against that, so
+// nothing is invalidated in place. A miss runs between two ticks, which give its result
+// a timestamp. docs/architecture.md has the argument.
 //
-//	cache.go      the shared parts, and what a new pin does to them
-//	freshness.go  which pins a transaction may start with
-//	pinset.go     narrowing them
-//	txn.go        one transaction, and its move to another pin
-//	query.go      a SELECT; stream.go, its rows
-//	call.go       a memoised call
-//	lookup.go     finding and storing entries; entry.go, their format
+//	cache.go      the shared parts
+//	tick.go       taking and sharing ticks; timeline.go, what they leave; pin.go, pins
+//	freshness.go  the timestamps that a transaction may start with; span.go, narrowing them
+//	txn.go        one transaction; place.go, where it runs; settle.go, what its misses prove
+//	query.go      a SELECT; stream.go, its rows; call.go, a memoised call
+//	search.go     one lookup; versions.go, entries in memory; entry.go, their format
 //	flight.go     sharing a miss
+//	ledger.go     what each statement and function earns; stats.go, report.go, telling of it
 package protocol
 
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"log/slog"
+	"math"
 	"math/rand/v2"
+	"regexp"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/txcache/txcache/internal/cache/history"
 	"github.com/txcache/txcache/internal/cache/memory"
-	"github.com/txcache/txcache/internal/cache/tag"
 	"github.com/txcache/txcache/internal/cache/upstream"
 	"github.com/txcache/txcache/interval"
 	"github.com/txcache/txcache/pincushion"
 )
 
-const (
-	maxHistory = 128 << 20
+const maxHistory = 128 << 20
 
-	// A pin is refreshed before the feed has so many changes to report that it
-	// merges their keys, and well before it trims them.
-	stepChanges = 1000
-	minRefresh  = 100 * time.Millisecond
-	maxRefresh  = 4 * time.Second
-)
-
-// Config holds the settings of a Cache. Only Shared is optional.
+// Config holds the settings of a Cache.
 type Config struct {
 	Staleness time.Duration
 	Size      int64 // of the entries and the history together
 	MaxEntry  int
 	MaxPins   int
 	Logger    *slog.Logger
-	Shared    Shared
+
+	// The rest is optional.
+	Shared Shared
+	// Relayed means that only the Source can tell what has changed, as another process reads the
+	// feed. Sessions are then not asked for ticks.
+	Relayed bool
+	// Skip matches the texts that are never to be cached.
+	Skip *regexp.Regexp
 }
 
 // Shared is a second level of entries, which other processes use too. It may lose
 // any of them, but returns only what Set was given for the same key.
 type Shared interface {
+	// Follow names the epoch of the entries to come. It may wait briefly.
+	Follow(epoch uint64)
 	// Get and Set keep entries of different builds apart unless portable is set.
 	// They may retain key, and Set does not block.
 	Get(ctx context.Context, key []byte, portable bool) ([]byte, bool)
@@ -70,61 +69,32 @@ type Shared interface {
 
 // A Cache is the state that all transactions on one database share.
 type Cache struct {
-	cfg     Config
-	storage upstream.Storage
-	store   *memory.Store
-	cushion *pincushion.Cushion[*snapshot]
-	flights flights
-	counts  counters
-	closing sync.Once
+	cfg        Config
+	source     upstream.Source
+	store      *memory.Store
+	cushion    *pincushion.Cushion[*snapshot]
+	ticks      ticks
+	flights    flights
+	statements statements
+	ledgers    ledgers
+	counts     counters
+	closing    sync.Once
 
-	line       atomic.Pointer[timeline]
-	lastID     atomic.Uint64             // of an entry; it starts at random, to differ between processes
-	generation atomic.Uint64             // how often all entries were dropped
-	written    atomic.Uint64             // a Ticket that covers all that bypassed the pins
-	doubted    atomic.Uint64             // a Ticket that every transaction needs
-	lost       atomic.Bool               // for the next Request.Doubted
-	unsettled  atomic.Pointer[time.Time] // session states learned before are out of date
-	watchers   sync.Map                  // of *func(upstream.Step)
+	line      atomic.Pointer[timeline]
+	lastID    atomic.Uint64             // of an entry; it starts at random, to differ between processes
+	clears    atomic.Uint64             // how often all entries were dropped
+	written   atomic.Uint64             // a ticket that covers all that bypassed the cache
+	doubted   atomic.Uint64             // a ticket that every read needs
+	lost      atomic.Bool               // for the next Request.Doubted
+	unsettled atomic.Pointer[time.Time] // session states learned before are out of date
+	watchers  sync.Map                  // of *func(upstream.Step)
 
-	// These belong to the cushion's goroutine.
-	position upstream.Position
-	taken    time.Time
-	refresh  time.Duration
-	again    time.Duration // the Storage's limit on refresh
-	config   int64
-	reloaded bool // the history has yet to show that config changed
-	failing  bool
+	again time.Duration // the Source's limit on the age of pins; belongs to the cushion's goroutine
 }
-
-// A timeline is one epoch.
-type timeline struct {
-	epoch   uint64
-	source  uint64 // the Storage's name for it
-	history *history.History
-	seen    atomic.Uint64 // no read so far has needed a later timestamp
-}
-
-type snapshot struct {
-	upstream.Pin
-	line    *timeline
-	catalog uint64
-}
-
-func (s *snapshot) Fleeting() bool {
-	f, ok := s.Snapshot.(interface{ Fleeting() bool })
-	return ok && f.Fleeting()
-}
-
-func (s *snapshot) Position() (uint64, interval.Timestamp) { return s.line.epoch, s.TS }
-func (s *snapshot) Keep(ctx context.Context) error         { return s.Snapshot.Keep(ctx) }
-func (s *snapshot) Release()                               { s.Snapshot.Release() }
-
-type pin = pincushion.Pin[*snapshot]
 
 // New returns an empty Cache over s, which it closes in the end.
-func New(s upstream.Storage, cfg Config) (*Cache, error) {
-	c := &Cache{cfg: cfg, storage: s, refresh: maxRefresh}
+func New(s upstream.Source, cfg Config) (*Cache, error) {
+	c := &Cache{cfg: cfg, source: s}
 	var err error
 	if c.store, err = memory.New(cfg.Size - c.historySize()); err != nil {
 		return nil, err
@@ -132,9 +102,11 @@ func New(s upstream.Storage, cfg Config) (*Cache, error) {
 	c.cfg.MaxEntry = min(cfg.MaxEntry, c.store.MaxEntry())
 	c.unsettled.Store(new(time.Time))
 	c.lastID.Store(rand.Uint64())
-	c.cushion = pincushion.New(pincushion.Config[*snapshot]{
-		Take: c.take, Refresh: func() time.Duration { return min(c.refresh, cmp.Or(c.again, c.refresh)) }, Max: cfg.MaxPins,
-	})
+	c.ticks.pace.Store(int64(maxPace))
+	c.ledgers.sightings = make([]atomic.Uint32, min(cfg.Size>>10, 1<<20))
+	c.cushion = pincushion.New(pincushion.Config[*snapshot]{Take: c.take, Max: cfg.MaxPins, Refresh: func() time.Duration {
+		return min(time.Duration(c.ticks.pace.Load()), cmp.Or(c.again, maxPace))
+	}})
 	return c, nil
 }
 
@@ -150,8 +122,10 @@ func (c *Cache) historySize() int64 { return min(c.cfg.Size/16, maxHistory) }
 // if they no longer need either.
 func (c *Cache) Close() {
 	c.closing.Do(func() {
+		c.ticks.closed.Store(true)
+		c.Doubt()
 		c.cushion.Close()
-		c.storage.Close()
+		c.source.Close()
 		c.store.Close()
 	})
 }
@@ -162,96 +136,34 @@ func (c *Cache) Clear(ctx context.Context) error {
 	if c.cfg.Shared != nil {
 		return c.cfg.Shared.Clear(ctx)
 	}
-	c.generation.Add(1)
+	c.clears.Add(1)
 	return nil
 }
 
-// take gets a pin for the cushion, once the history has reached it.
-func (c *Cache) take(ctx context.Context, hurry <-chan struct{}) (*snapshot, error) {
-	p, err := c.storage.Pin(ctx, upstream.Request{Since: c.position, Hurry: hurry, Doubted: c.lost.Swap(false)})
-	if failing := err != nil; failing != c.failing && ctx.Err() != context.Canceled {
-		if c.failing = failing; failing {
-			c.cfg.Logger.Warn("txcache: cannot pin a snapshot; reads run uncached", "error", err)
-		} else {
-			c.cfg.Logger.Info("txcache: pinning snapshots again")
-		}
+// generation changes with each Clear.
+func (c *Cache) generation() uint64 {
+	if c.cfg.Shared != nil {
+		return c.cfg.Shared.Generation()
 	}
-	if err != nil {
-		return nil, fmt.Errorf("txcache: pinning a snapshot: %w", err)
-	}
-	c.counts.pins.Add(1)
-
-	line := c.line.Load()
-	if line == nil || line.source != p.Epoch || p.TS < c.position.TS {
-		line = c.newTimeline(line, &p)
-	} else if p.Config > c.config {
-		// Misses since the reload were stored under the settings from before it.
-		c.reloaded = true
-		c.generation.Add(1)
-		c.unsettled.Store(new(time.Now()))
-	}
-	if latest := line.history.Latest(); c.reloaded && p.TS > latest {
-		p.Steps, c.reloaded = nil, false
-	}
-	changes := 0
-	for _, step := range append(p.Steps[:len(p.Steps):len(p.Steps)], upstream.Step{From: p.TS, To: p.TS}) {
-		c.advance(line.history, step)
-		changes += len(step.Changes)
-	}
-	c.pace(changes)
-	c.position, c.config, c.again = p.Position, max(c.config, p.Config), p.Again
-	return &snapshot{upstream.Pin{Epoch: line.epoch, TS: p.TS, Schema: line.history.Schema(), Snapshot: p.Snapshot}, line, p.Catalog}, nil
+	return c.clears.Load()
 }
 
-func (c *Cache) newTimeline(old *timeline, p *upstream.Pinned) *timeline {
-	line, first := &timeline{epoch: p.Epoch, source: p.Epoch}, p.TS
-	if old != nil && old.source == p.Epoch {
-		// Time went backwards, so this is an epoch that the Storage could not tell.
-		line.epoch, p.Steps = rand.Uint64()|1, nil
-	}
-	if len(p.Steps) > 0 {
-		first = p.Steps[0].From
-	}
-	line.history = history.New(first, c.historySize())
-	for _, step := range p.Steps { // they are news to no watcher, and reset nothing
-		line.history.Advance(step.From, step.To, step.Changes)
-	}
-	if old != nil {
-		c.cfg.Logger.Warn("txcache: the server restarted, failed over or was restored; the cache starts afresh")
-		c.counts.resets.Add(1)
-		c.unsettled.Store(new(time.Now()))
-		c.store.Reset()
-	}
-	c.config, c.reloaded = 0, false
-	c.line.Store(line)
-	return line
+// Version returns what a statement that is prepared now on session is parsed under,
+// or zero if that is not known. See [upstream.Query].
+func (c *Cache) Version(session upstream.Session) upstream.Digest {
+	return c.version(session, c.line.Load(), math.MaxUint64)
 }
 
-func (c *Cache) advance(h *history.History, step upstream.Step) {
-	if latest := h.Latest(); step.From > latest {
-		c.advance(h, upstream.Step{From: latest, To: step.From, Changes: []tag.Tag{tag.Schema}})
+// version is zero if definitions have changed since ts.
+func (c *Cache) version(session upstream.Session, line *timeline, ts interval.Timestamp) upstream.Digest {
+	state, sure := session.State(c.Unsettled())
+	if line == nil || !sure || state.Refusal != "" {
+		return upstream.Digest{}
 	}
-	if step.To <= h.Latest() {
-		return
-	}
-	h.Advance(step.From, step.To, step.Changes)
-	if h.Schema() == step.To {
-		c.counts.resets.Add(1)
-	}
-	for watcher := range c.watchers.Range {
-		(*watcher.(*func(upstream.Step)))(step)
-	}
+	return line.version(&state, ts)
 }
 
-// pace sets the refresh period so that a step holds about stepChanges.
-func (c *Cache) pace(changes int) {
-	now := time.Now()
-	elapsed := min(now.Sub(c.taken), maxRefresh)
-	c.refresh = max(min(elapsed*stepChanges/time.Duration(changes+1), 2*c.refresh, maxRefresh), minRefresh)
-	c.taken = now
-}
-
-// Watch calls see with each step of the history, and takes a pin every period so
+// Watch calls see with each step of the history, and takes a tick every period so
 // that there are some, until ctx ends. see must not use the Cache.
 func (c *Cache) Watch(ctx context.Context, period time.Duration, see func(upstream.Step)) error {
 	var mu sync.Mutex
@@ -271,9 +183,7 @@ func (c *Cache) Watch(ctx context.Context, period time.Duration, see func(upstre
 		over = true
 	}()
 	for first := true; ; first = false {
-		if p, err := c.freshPin(ctx); err == nil {
-			p.Release()
-		} else if first {
+		if err := c.tick(ctx, c.ticket(), nil); err != nil && first {
 			return err
 		}
 		select {
@@ -282,9 +192,4 @@ func (c *Cache) Watch(ctx context.Context, period time.Duration, see func(upstre
 		case <-time.After(period):
 		}
 	}
-}
-
-// freshPin returns, with a use, a pin that holds all that has committed so far.
-func (c *Cache) freshPin(ctx context.Context) (*pin, error) {
-	return c.cushion.Await(ctx, c.cushion.Ticket())
 }

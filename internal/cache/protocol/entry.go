@@ -47,20 +47,24 @@ func newKey(buf []byte, kind byte, name *upstream.Digest) []byte {
 	return append(append(append(buf, head[:]...), kind), name[:]...)
 }
 
-// seal completes a key in place.
-func (c *Cache) seal(key []byte, pins pinSet, state *upstream.Digest) []byte {
-	newest := pins[len(pins)-1].Snapshot()
-	generation := c.generation.Load()
-	if c.cfg.Shared != nil {
-		generation = c.cfg.Shared.Generation() ^ newest.catalog
-	}
-	binary.LittleEndian.PutUint64(key, newest.Epoch^generation*0x9e3779b97f4a7c15)
-	copy(key[keyState:], state[:])
+// shorten returns key, with a digest in place of its last parts if it is long.
+func shorten(key []byte) []byte {
 	if len(key) <= maxRawKey {
 		return key
 	}
 	sum := sha256.Sum256(key[keyKind:])
 	return append(append(key[:keyKind:keyKind], key[keyKind]|keyDigested), sum[:]...)
+}
+
+// seal fills in the first parts of key.
+func (c *Cache) seal(key []byte, line *timeline, generation uint64, state *upstream.Digest) {
+	if now := line.state.Load(); c.cfg.Shared != nil {
+		generation ^= now.Catalog
+	} else {
+		generation += now.reloads << 32
+	}
+	binary.LittleEndian.PutUint64(key, line.epoch^generation*0x9e3779b97f4a7c15)
+	copy(key[keyState:], state[:])
 }
 
 func portable(key []byte) bool { return key[keyKind]&^keyDigested != keyCall }

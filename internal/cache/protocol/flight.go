@@ -30,10 +30,11 @@ type flights struct {
 // A flight is one transaction's computation of a key. Its result reaches the
 // waiters through the store, where each judges it like any other entry.
 type flight struct {
-	all    *flights
-	key    string
-	leader *Txn
-	pins   interval.Interval // the span of the leader's pin set when it began
+	all     *flights
+	key     string
+	leader  *Txn
+	span    interval.Interval // where the leader might run, when it began
+	awaited atomic.Bool
 
 	once       sync.Once
 	done       chan struct{}
@@ -42,19 +43,20 @@ type flight struct {
 
 // join returns, if mayWait, another transaction's flight whose result may well
 // suit t, and otherwise a new one that t leads.
-func (all *flights) join(key string, t *Txn, mayWait bool) *flight {
-	pins := interval.Interval{Start: t.pins.oldest(), End: t.pins.newest() + 1}
+func (all *flights) join(key string, t *Txn, within *span, mayWait bool) *flight {
+	span := interval.Interval{Start: within.lo, End: within.hi + 1}
 	all.mu.Lock()
 	defer all.mu.Unlock()
 	for _, f := range all.byKey[key] {
-		if mayWait && f.leader != t && !f.pins.Intersect(pins).Empty() {
+		if mayWait && f.leader != t && !f.span.Intersect(span).Empty() {
+			f.awaited.Store(true)
 			return f
 		}
 	}
 	if all.byKey == nil {
 		all.byKey = map[string][]*flight{}
 	}
-	f := &flight{all: all, key: key, leader: t, pins: pins, done: make(chan struct{})}
+	f := &flight{all: all, key: key, leader: t, span: span, done: make(chan struct{})}
 	all.byKey[key] = append(all.byKey[key], f)
 	return f
 }
@@ -82,7 +84,7 @@ func (f *flight) land(worthwhile bool) {
 
 func (f *flight) wait(ctx context.Context, t *Txn) (worthwhile bool, err error) {
 	limit := patience
-	if t.at != nil || len(t.calls) > 0 {
+	if t.open || len(t.calls) > 0 {
 		limit = patienceHolding
 	}
 	timer := time.NewTimer(limit)

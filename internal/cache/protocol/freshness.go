@@ -1,23 +1,23 @@
 package protocol
 
 import (
-	"context"
+	"math"
+	"sort"
 	"sync/atomic"
 	"time"
 
 	"github.com/txcache/txcache/interval"
-	"github.com/txcache/txcache/pincushion"
 )
 
-// Bypassed notes that this process has just written or read the database other
-// than at a pin. By default, later transactions see at least as much.
-func (c *Cache) Bypassed() { raise(&c.written, uint64(c.cushion.Ticket())) }
+// Bypassed notes that this process has just written the database, or read it at a
+// timestamp that it does not know. By default, later reads see at least as much.
+func (c *Cache) Bypassed() { raise(&c.written, uint64(c.ticket())) }
 
-// Doubt notes that the server may have crashed. No transaction starts on an
-// existing pin until a new one has shown otherwise.
+// Doubt notes that the server may have crashed. Nothing is served until a new tick
+// has shown otherwise.
 func (c *Cache) Doubt() {
 	c.lost.Store(true)
-	raise(&c.doubted, uint64(c.cushion.Ticket()))
+	raise(&c.doubted, uint64(c.ticket()))
 }
 
 func raise(floor *atomic.Uint64, to uint64) {
@@ -26,85 +26,53 @@ func raise(floor *atomic.Uint64, to uint64) {
 	}
 }
 
-// A need is a freshness rule, fixed at one moment. A pin taken after that moment
-// meets it whatever the fields say.
+// A need is a freshness rule, fixed at one moment.
 type need struct {
-	maxAge time.Duration // zero if only such a pin does
-	since  pincushion.Ticket
+	now ticket // of that moment; a tick that meets it meets the rule
+
+	// An earlier tick must meet all of these.
+	maxAge time.Duration // zero if none does
+	since  ticket
 	line   *timeline
 	from   interval.Timestamp
 }
 
 func (c *Cache) need(o *Options) need {
-	n := need{maxAge: o.MaxAge, since: pincushion.Ticket(c.doubted.Load()), line: c.line.Load(), from: o.After.ts}
+	n := need{now: c.ticket(), maxAge: o.MaxAge, since: ticket(c.doubted.Load()), line: c.line.Load(), from: o.After.ts}
 	if n.line == nil || o.After != (Token{}) && o.After.epoch != n.line.epoch {
-		return need{}
+		return need{now: n.now}
 	}
 	if !o.Stale {
 		n.maxAge = c.cfg.Staleness
-		n.since = max(n.since, pincushion.Ticket(c.written.Load()))
+		n.since = max(n.since, ticket(c.written.Load()))
 		n.from = max(n.from, interval.Timestamp(n.line.seen.Load()))
 	}
 	return n
 }
 
-// fit returns the existing pins that meet n.
-func (c *Cache) fit(n *need) pinSet {
-	if n.maxAge <= 0 {
-		return nil
+// fit returns the timestamps that meet n. If no tick so far shows which those are, it
+// reports false, and returns all that may.
+func (c *Cache) fit(n *need) (s span, ok bool) {
+	s = span{line: c.line.Load(), hi: math.MaxUint64 - 1}
+	if s.line == nil {
+		return s, false
 	}
-	pins := pinSet(c.cushion.Fit(n.maxAge, n.since))
-	if len(pins) == 0 || pins.line() != n.line {
-		return nil
+	state, now := s.line.state.Load(), time.Now()
+	s.lo, s.defined = state.latest, state.defined
+	if newest := state.newest(); newest.ticket >= n.now {
+		s.lo, ok = newest.ts, true
+	} else if newest.age(now) > time.Duration(c.ticks.pace.Load()) {
+		s.due = newest.ticket
 	}
-	for len(pins) > 0 && pins[0].Snapshot().TS < n.from {
-		pins = pins[1:]
+	if n.maxAge <= 0 || n.line != s.line || n.from > state.latest {
+		return s, ok
 	}
-	return pins
-}
-
-// await returns, with a use, a pin that meets n. The one that is being taken
-// already will often do.
-func (c *Cache) await(ctx context.Context, n *need) (*pin, error) {
-	next, now := c.cushion.Ticket(), time.Now()
-	if n.maxAge > 0 && n.since < next {
-		p, err := c.cushion.Await(ctx, next-1)
-		if err != nil {
-			return nil, err
-		}
-		if s := p.Snapshot(); s.line == n.line && s.TS >= n.from && p.Age(now) <= n.maxAge {
-			return p, nil
-		}
-		p.Release()
+	i := sort.Search(len(state.marks), func(i int) bool {
+		m := &state.marks[i]
+		return m.ticket >= n.since && m.age(now) <= n.maxAge
+	})
+	if i < len(state.marks) {
+		s.lo, ok = min(s.lo, max(state.marks[i].ts, n.from)), true
 	}
-	return c.cushion.Await(ctx, next)
-}
-
-// A Snapshot is a pin that a user holds.
-type Snapshot struct {
-	cache    *Cache
-	pin      *pin
-	released atomic.Bool
-}
-
-// Pin returns a Snapshot of all that has committed so far.
-func (c *Cache) Pin(ctx context.Context) (*Snapshot, error) {
-	if err := ctx.Err(); err != nil {
-		return nil, err
-	}
-	p, err := c.freshPin(ctx)
-	if err != nil {
-		return nil, err
-	}
-	return &Snapshot{cache: c, pin: p}, nil
-}
-
-// Timestamp returns the timestamp of the pin.
-func (s *Snapshot) Timestamp() interval.Timestamp { return s.pin.Snapshot().TS }
-
-// Release lets the pin go. It may be called more than once.
-func (s *Snapshot) Release() {
-	if s.pin != nil && !s.released.Swap(true) {
-		s.pin.Release()
-	}
+	return s, ok
 }

@@ -10,7 +10,7 @@ import (
 // Options is all that a context tells the protocol. It is one value, so that a
 // hit searches the context once.
 type Options struct {
-	// Stale accepts any pin up to MaxAge old, whatever was written or read before.
+	// Stale accepts any tick up to MaxAge old, whatever was written or read before.
 	// With no MaxAge, it accepts only a new one.
 	Stale  bool
 	MaxAge time.Duration
@@ -51,7 +51,7 @@ func With(ctx context.Context, change func(*Options)) context.Context {
 	return context.WithValue(ctx, optionsKey{}, &o)
 }
 
-// AllowsStale reports whether an old pin was asked for.
+// AllowsStale reports whether an old snapshot was asked for.
 func (o *Options) AllowsStale() bool { return o.Stale && o.MaxAge > 0 }
 
 // Reach notes that the context is being used on t, or with nil outside any cached

@@ -9,29 +9,34 @@ import (
 	"github.com/txcache/txcache/internal/encoding/sqltext"
 )
 
-// A Statement is a text with all that can be worked out from it once.
-type Statement struct {
+// A Text is a statement with all that can be worked out from it once.
+type Text struct {
 	*sqltext.Statement
+	// Digest is equal for texts that differ only in their spacing and comments.
 	Digest upstream.Digest
 	// Inputs is, once a server has prepared the text, one more than the number of
 	// its parameters.
 	Inputs atomic.Int32
+
+	skipped bool
+	ledger  atomic.Pointer[ledger]
 }
 
-// Statements remembers recent texts, in a few megabytes and with no lock. A text
-// has two places, in a table for texts of its size. The zero value is ready.
-type Statements struct {
-	small  [2048]atomic.Pointer[Statement]
-	medium [256]atomic.Pointer[Statement]
-	large  [16]atomic.Pointer[Statement]
+// statements remembers recent texts, in a few megabytes and with no lock. A text
+// has two places, in a table for texts of its size.
+type statements struct {
+	small  [2048]atomic.Pointer[Text]
+	medium [256]atomic.Pointer[Text]
+	large  [16]atomic.Pointer[Text]
 	turn   atomic.Uint32
 }
 
 var textSeed = maphash.MakeSeed()
 
-// Get returns the Statement for text.
-func (s *Statements) Get(text string) *Statement {
-	var table []atomic.Pointer[Statement]
+// Text returns the Text for text.
+func (c *Cache) Text(text string) *Text {
+	s := &c.statements
+	var table []atomic.Pointer[Text]
 	switch n := len(text); {
 	case n <= 256:
 		table = s.small[:]
@@ -40,7 +45,7 @@ func (s *Statements) Get(text string) *Statement {
 	case n <= 16<<10:
 		table = s.large[:]
 	default:
-		return parse(text)
+		return c.parse(text)
 	}
 	places := table[maphash.String(textSeed, text)&uint64(len(table)-2):][:2]
 	for i := range places {
@@ -48,13 +53,18 @@ func (s *Statements) Get(text string) *Statement {
 			return st
 		}
 	}
-	st := parse(strings.Clone(text)) // it may be part of a larger string
+	st := c.parse(strings.Clone(text)) // it may be part of a larger string
 	if !places[0].CompareAndSwap(nil, st) && !places[1].CompareAndSwap(nil, st) {
 		places[s.turn.Add(1)&1].Store(st)
 	}
 	return st
 }
 
-func parse(text string) *Statement {
-	return &Statement{Statement: sqltext.Parse(text), Digest: upstream.Sum([]byte(text))}
+func (c *Cache) parse(text string) *Text {
+	st := &Text{Statement: sqltext.Parse(text)}
+	if st.Kind == sqltext.Select || st.Kind == sqltext.Setter {
+		st.Digest = upstream.Sum(sqltext.Essence(text))
+		st.skipped = c.cfg.Skip != nil && c.cfg.Skip.MatchString(text)
+	}
+	return st
 }

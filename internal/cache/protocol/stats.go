@@ -2,7 +2,6 @@ package protocol
 
 import (
 	"maps"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -19,39 +18,19 @@ type Stats struct {
 	Entries                                       int
 	Bytes                                         int64
 	PinAges                                       []time.Duration // oldest first
-	PinsTaken, Resets, Conflicts                  uint64
+	TickAge                                       time.Duration   // of the newest
+	Ticks, PinsTaken, Resets, Conflicts           uint64
 }
 
 // FuncStats counts the calls of the memoised functions of one name.
 type FuncStats struct{ Hits, Misses uint64 }
 
 type counters struct {
-	rowHits, rowMisses, sharedHits atomic.Uint64
-	misses                         [signpost]atomic.Uint64 // by outcome
-	pins, resets, conflicts        atomic.Uint64
-	funcs                          atomic.Pointer[[]*funcCounters] // by Func.index; grown under mu
+	ticks, pins, resets, conflicts atomic.Uint64
+	pinless                        atomic.Bool // the last pin could not be taken
 
 	mu       sync.Mutex
 	uncached map[string]uint64
-}
-
-type funcCounters struct{ hits, misses atomic.Uint64 }
-
-func (c *counters) of(f *Func) *funcCounters {
-	if all := c.funcs.Load(); all != nil && f.index < len(*all) {
-		return (*all)[f.index]
-	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	var all []*funcCounters
-	if old := c.funcs.Load(); old != nil {
-		all = *old
-	}
-	for len(all) <= f.index {
-		all = append(all, new(funcCounters))
-	}
-	c.funcs.Store(&all)
-	return all[f.index]
 }
 
 // funcNames numbers the names of the process's memoised functions.
@@ -59,7 +38,6 @@ var funcNames names
 
 type names struct {
 	mu      sync.Mutex
-	list    []string
 	indexes map[string]int
 }
 
@@ -71,16 +49,10 @@ func (n *names) index(name string) int {
 		if n.indexes == nil {
 			n.indexes = map[string]int{}
 		}
-		i, n.list = len(n.list), append(n.list, name)
+		i = len(n.indexes)
 		n.indexes[name] = i
 	}
 	return i
-}
-
-func (n *names) all() []string {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	return slices.Clone(n.list)
 }
 
 // Uncached counts a read that could not be cached.
@@ -104,26 +76,24 @@ func (c *Cache) Refuse(o *Options, reason upstream.Reason) {
 func (c *Cache) Stats() Stats {
 	n := &c.counts
 	s := Stats{
-		Hits: n.rowHits.Load(), Misses: n.rowMisses.Load(), SharedHits: n.sharedHits.Load(),
-		NeverSeen: n.misses[neverSeen].Load(), Evicted: n.misses[evicted].Load(),
-		Invalidated: n.misses[invalidated].Load(), NoFittingPin: n.misses[noFittingPin].Load(),
 		Funcs: map[string]FuncStats{}, Entries: c.store.Len(), Bytes: c.store.Bytes(),
-		PinsTaken: n.pins.Load(), Resets: n.resets.Load(), Conflicts: n.conflicts.Load(),
+		Ticks: n.ticks.Load(), PinsTaken: n.pins.Load(), Resets: n.resets.Load(), Conflicts: n.conflicts.Load(),
 	}
-	if all := n.funcs.Load(); all != nil {
-		names := funcNames.all()
-		for i, f := range *all {
-			if fs := (FuncStats{f.hits.Load(), f.misses.Load()}); fs != (FuncStats{}) {
-				s.Funcs[names[i]] = fs
-				s.Hits, s.Misses = s.Hits+fs.Hits, s.Misses+fs.Misses
-			}
+	for _, a := range c.Accounts() {
+		s.Hits, s.SharedHits, s.Misses = s.Hits+a.Hits, s.SharedHits+a.SharedHits, s.Misses+a.Misses()
+		s.NeverSeen, s.Evicted = s.NeverSeen+a.NeverSeen, s.Evicted+a.Evicted
+		s.Invalidated, s.NoFittingPin = s.Invalidated+a.Invalidated, s.NoFittingPin+a.NoFittingPin
+		if fs := (FuncStats{a.Hits, a.Misses()}); a.Function && fs != (FuncStats{}) {
+			s.Funcs[a.Name] = fs
 		}
 	}
+	now := time.Now()
 	if line := c.line.Load(); line != nil {
 		s.Bytes += line.history.Bytes()
+		s.TickAge = line.state.Load().newest().age(now)
 	}
 	for _, p := range c.cushion.Pins() {
-		s.PinAges = append(s.PinAges, p.Age(time.Now()))
+		s.PinAges = append(s.PinAges, p.Age(now))
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()

@@ -12,8 +12,8 @@ import (
 )
 
 // readAhead is how much of a result is read before the caller gets any. A result
-// that ends within it is checked and stored first, so it can be thrown away if the
-// pin proves outdated, and is cached even if the caller takes just one row.
+// that ends within it is guarded first, so it can be thrown away if the snapshot
+// proves outdated, and is cached even if the caller takes just one row.
 const readAhead = 64 << 10
 
 // A stream is the rows of a miss: some that were read ahead, then the rest of
@@ -41,11 +41,7 @@ func (m *miss) read(ctx context.Context, rows driver.Rows) (driver.Rows, error) 
 			return nil, err
 		}
 	} else {
-		m.query.Streamed, m.txn.stream = true, s
-		m.flight.land(false)
-		if at := m.txn.at; at != nil { // its interval is not known yet, and its rows soon will be
-			raise(&at.Snapshot().line.seen, uint64(at.Snapshot().TS))
-		}
+		s.begin()
 	}
 	for _, set := range sets {
 		if s.open {
@@ -64,6 +60,20 @@ func (m *miss) read(ctx context.Context, rows driver.Rows) (driver.Rows, error) 
 		return s.sets[0], nil
 	}
 	return s, nil
+}
+
+// pass returns rows with nothing read ahead.
+func (m *miss) pass(ctx context.Context, rows driver.Rows) driver.Rows {
+	s := &stream{Rows: rowset.Rows{Rows: rows}, ctx: ctx, miss: m, source: rowset.Rows{Rows: rows}, open: true}
+	s.begin()
+	return s
+}
+
+// begin comes before the user has rows of a result that is not finished.
+func (s *stream) begin() {
+	s.miss.txn.stream = s
+	s.miss.flight.land(false)
+	s.miss.txn.expose()
 }
 
 // fill encodes result sets until it has enough, or else returns what ended them.
@@ -114,7 +124,9 @@ func (s *stream) finishLate(end error) {
 	t := s.miss.txn
 	switch err := s.finish(end); {
 	case recoverable(err):
-		t.cache.cushion.Withdraw(t.at)
+		if t.held != nil {
+			t.cache.cushion.Withdraw(t.held)
+		}
 		s.err = t.conflict(err)
 	case err != nil:
 		t.noteUnknown()
@@ -157,7 +169,9 @@ func (s *stream) copyRow(row []driver.Value) {
 	case s.builder == nil:
 	case !s.builder.Add(row):
 		s.drop(reasonResult)
-	case s.builder.Len() > s.miss.txn.cache.cfg.MaxEntry || s.miss.query.Uncached:
+	case s.miss.query.Uncached:
+		s.builder = nil
+	case s.builder.Len() > s.miss.txn.cache.cfg.MaxEntry:
 		s.drop(reasonOversized)
 	}
 }
@@ -184,7 +198,9 @@ func (s *stream) NextResultSet() error {
 
 func (s *stream) Close() error {
 	if s.open {
-		s.drop(reasonUnread)
+		if s.builder != nil {
+			s.drop(reasonUnread)
+		}
 		s.finishLate(io.EOF)
 		s.miss.txn.spoil() // it may have been cancelled
 	}

@@ -11,7 +11,7 @@ import (
 )
 
 // A Token is a point in the history of a database. The zero Token is before all
-// others. A reader that cannot place a Token takes a new pin, so a forged one can
+// others. A reader that cannot place a Token takes a new tick, so a forged one can
 // do no more than that.
 type Token struct {
 	epoch uint64
@@ -58,16 +58,15 @@ func (t Token) Later(u Token) Token {
 	return Token{t.epoch, max(t.ts, u.ts)}
 }
 
-// Mark returns a Token that covers all that has committed so far. If no pin can be
-// had, that is one which always asks for a new pin.
+// Mark returns a Token that covers all that has committed so far. If no tick can be
+// had, that is one which always asks for a new one.
 func (c *Cache) Mark(ctx context.Context) (Token, error) {
 	if err := ctx.Err(); err != nil {
 		return Token{}, err
 	}
-	p, err := c.freshPin(ctx)
-	if err != nil {
+	if c.tick(ctx, c.ticket(), nil) != nil {
 		return tokenNow, ctx.Err()
 	}
-	defer p.Release()
-	return Token{p.Snapshot().line.epoch, p.Snapshot().TS}, nil
+	line := c.line.Load()
+	return Token{line.epoch, line.state.Load().latest}, nil
 }

@@ -5,26 +5,26 @@ import (
 	"errors"
 	"fmt"
 	"sync/atomic"
-	"time"
 
 	"github.com/lib/pq"
 
 	"github.com/txcache/txcache/internal/cache/tag"
 	"github.com/txcache/txcache/internal/cache/upstream"
 	"github.com/txcache/txcache/interval"
-	"github.com/txcache/txcache/pincushion"
 )
 
 const (
-	maxMoves   = 4    // pins that one query tries
+	maxMoves   = 4    // snapshots that one query tries
 	maxScratch = 1024 // tags that a Txn keeps room for
 )
 
 // Reasons for not caching that the protocol finds itself.
 var (
 	reasonBypass    = upstream.Reason{Kind: "bypass"}
-	reasonBudget    = upstream.Reason{Kind: "no pin", Detail: "every pin is in use"}
-	reasonNoPin     = upstream.Reason{Kind: "no pin", Detail: "none could be taken"}
+	reasonNoTick    = upstream.Reason{Kind: "no pin", Detail: "the database's changes cannot be followed just now"}
+	reasonUnearned  = upstream.Reason{Kind: "not admitted", Detail: "the transaction began with a read that seldom hits"}
+	reasonRedefined = upstream.Reason{Kind: "analysis failed", Detail: "the schema has changed since the snapshot"}
+	reasonSkipped   = upstream.Reason{Kind: "skipped", Detail: "txcache_skip_statements"}
 	reasonStatement = upstream.Reason{Kind: "not a query"}
 	reasonArguments = upstream.Reason{Kind: "argument type"}
 	reasonResult    = upstream.Reason{Kind: "result type"}
@@ -34,28 +34,61 @@ var (
 	reasonSpoiled   = upstream.Reason{Kind: "uncacheable read"}
 )
 
+// A Scope says how much can follow a transaction's first read.
+type Scope uint8
+
+// The scopes. Only the first ever needs a pin, since a hit ends the others.
+const (
+	Transaction Scope = iota // anything
+	Call                     // it is one memoised call
+	Statement                // it is one SELECT, outside any transaction of the server's
+)
+
+// A footing is what ties a transaction to a time. The first is the only one that it leaves
+// unless it has to move.
+type footing uint8
+
+const (
+	floating  footing = iota // nothing but its freshness rule
+	pinned                   // the pins of its span
+	own                      // a snapshot of its own, whose tick it has
+	bracketed                // the newest tick before its one statement
+	adrift                   // a snapshot of its own, at a time unknown; it uses no cache
+)
+
 // A Txn is one read-only transaction. Only Spoil may be called concurrently.
 type Txn struct {
 	cache   *Cache
 	session upstream.Session
-	spoiled atomic.Uint32 // never reset, so that no Call outlives its transaction
+	spoiled atomic.Uint32 // never reset, so that no Computation outlives its transaction
 	found   []tag.Tag     // scratch for the tags of an entry
 	progress
 }
 
 type progress struct {
 	options *Options
+	scope   Scope
+	first   *ledger // of its first read
+	need    need    // fixed at that read
 
-	chosen   bool
-	pins     pinSet          // nil if it runs on a snapshot of its own,
-	unpinned upstream.Reason // and then why
-	held     *pin            // the one it has a use of, if any
-	at       *pin            // where the session runs, once that is settled
+	footing footing
+	refusal upstream.Reason // why it is adrift
+	span    span
+	held    *pin // the one it has a use of, if any
+	open    bool // the session has a transaction
+	locking bool // beginning one may wait for locks
+
+	// A miss is guarded if the transaction is pinned or mixed. See settle.go.
+	mixed     bool // it has had a hit
+	unguarded bool // it has had a miss since the last guard
+	shy       bool // its misses could not be guarded, so it takes no hits
 
 	reads   reads
-	calls   []*Call // those under way
-	stream  *stream // rows that are still arriving
-	failure error   // a conflict, which ends the transaction
+	pending []*result      // not in reads yet, oldest first
+	calls   []*Computation // those under way
+	before  *checkpoint    // nil unless they can all be run again
+	stream  *stream        // rows that are still arriving
+	failure error          // a conflict, which ends the transaction
 }
 
 // NewTxn returns a Txn that can run one transaction after another.
@@ -63,12 +96,12 @@ func (c *Cache) NewTxn(session upstream.Session) *Txn { return &Txn{cache: c, se
 
 // Begin starts a transaction under the freshness rule of o, on a Txn that is new or
 // has ended. It does no I/O.
-func (t *Txn) Begin(o *Options) error {
+func (t *Txn) Begin(o *Options, scope Scope) error {
 	c, tags := t.cache, t.reads.tags[:0]
 	if cap(tags)+cap(t.found) > maxScratch {
 		tags, t.found = nil, nil
 	}
-	t.progress = progress{options: o, reads: reads{valid: always, tags: tags}}
+	t.progress = progress{options: o, scope: scope, reads: reads{valid: always, tags: tags}}
 	if o.At == nil {
 		return nil
 	}
@@ -77,118 +110,113 @@ func (t *Txn) Begin(o *Options) error {
 		return errors.New("txcache: At needs a snapshot that Pin returned for the same sql.DB")
 	case o.At.released.Load():
 		return errors.New("txcache: the snapshot given to At has been released; pin another")
-	case !t.narrow(pinSet{o.At.pin}):
+	case !t.narrow(spanOf([]*pin{o.At.pin})):
 		return t.conflict(upstream.ErrPinGone)
 	}
-	t.chosen = true
+	t.footing = pinned
 	return nil
 }
 
-// End ends the transaction.
-func (t *Txn) End(commit bool) error {
-	t.spoil()
+// End ends the transaction. Unless ctx is over, it first stores what is pending.
+func (t *Txn) End(ctx context.Context, commit bool) (err error) {
+	ended := false
+	end := func() {
+		if !ended {
+			ended, err = true, t.session.End(commit && t.failure == nil)
+		}
+	}
+	if t.spoil(); t.failure == nil && t.stream == nil && ctx.Err() == nil && t.hasStorable() {
+		_ = t.settle(ctx, upstream.Settlement{Last: true}, end) // with no guard, nothing rests on it
+	}
+	t.drop()
 	t.hold(nil)
-	err := t.session.End(commit && t.failure == nil)
-	if commit && t.failure != nil {
+	if end(); commit && t.failure != nil {
 		return t.failure
 	}
 	return err
 }
 
 // Untouched reports whether the transaction could still run at any other time.
-func (t *Txn) Untouched() bool { return t.reads.none() && len(t.calls) == 0 && t.options.At == nil }
+func (t *Txn) Untouched() bool { return t.blank() && len(t.calls) == 0 }
+
+func (t *Txn) blank() bool { return t.reads.none() && !t.unguarded && t.options.At == nil }
 
 // Conflict returns the error with which the transaction has failed for want of a
-// usable pin, if it has.
+// usable snapshot, if it has.
 func (t *Txn) Conflict() error { return t.failure }
 
 // Streaming reports whether rows are still arriving from the session.
 func (t *Txn) Streaming() bool { return t.stream != nil }
 
-// State returns the state of the session.
-func (t *Txn) State(ctx context.Context) (upstream.State, error) {
-	return t.session.State(ctx, t.cache.Unsettled())
+// State returns the state of the session, if that is sure and allows caching.
+func (t *Txn) State() (upstream.State, bool) {
+	state, sure := t.session.State(t.cache.Unsettled())
+	return state, sure && state.Refusal == ""
 }
 
-// ready prepares for a read under o. The first one fixes the pin set.
-func (t *Txn) ready(ctx context.Context, o *Options) error {
+// ready prepares for a read under o, of which l keeps account. The first one fixes the
+// freshness rule.
+func (t *Txn) ready(ctx context.Context, first *Options, l *ledger) error {
+	c, o := t.cache, t.options
 	switch {
 	case t.failure != nil:
 		return t.failure
 	case t.stream != nil:
 		return errors.New("txcache: the connection is still sending the rows of another query; close them first")
-	case t.chosen:
+	case t.first != nil || t.footing != floating:
 		return nil
-	}
-	err := t.choose(ctx, o)
-	t.chosen = err == nil
-	return err
-}
-
-func (t *Txn) choose(ctx context.Context, first *Options) error {
-	c, o := t.cache, t.options
-	if o.Bypass {
-		t.unpinned = reasonBypass
+	case o.Bypass:
+		t.drift(reasonBypass)
 		return nil
-	}
-	if first != o { // the first read can still ask for more
+	case first != o: // the first read can still ask for more
 		strict := *o
 		if strict.After = o.After.Later(first.After); first.Stale && first.MaxAge <= 0 {
 			strict.After = tokenNow
 		}
 		o = &strict
 	}
-	n := c.need(o)
-	if t.narrow(c.fit(&n)) {
+	t.first, t.need = l, c.need(o)
+	if c.line.Load() != nil {
 		return nil
 	}
-	patience := ctx
-	if deadline, ok := ctx.Deadline(); ok { // leave time to do without
-		var cancel context.CancelFunc
-		patience, cancel = context.WithTimeout(ctx, time.Until(deadline)/2)
-		defer cancel()
-	}
-	p, err := c.await(patience, &n)
-	return t.restart(ctx, p, err)
+	return t.catchUp(ctx) // a key needs the epoch
 }
 
-// restart puts the transaction at p, or if err says that there is no pin, on a
-// snapshot of its own.
-func (t *Txn) restart(ctx context.Context, p *pin, err error) error {
-	if err != nil && ctx.Err() != nil {
-		return ctx.Err()
-	}
-	t.hold(p)
-	t.at, t.pins = nil, nil
-	switch {
-	case err == nil:
-		t.pins = pinSet{p}
-	case errors.Is(err, pincushion.ErrBudget):
-		t.unpinned = reasonBudget
-	default:
-		t.unpinned = reasonNoPin
-	}
-	return nil
-}
-
-// note adds a read to the transaction and to every call under way. Which of them
-// made it cannot be told, as a function may drop its context; too many is safe.
-func (t *Txn) note(r *reads) {
+// note adds a read to the transaction and to calls. Those are all that were under way:
+// which of them made it cannot be told, as a function may drop its context.
+func (t *Txn) note(r *reads, calls []*Computation) {
 	t.reads.add(r)
-	for _, call := range t.calls {
+	for _, call := range calls {
 		call.reads.add(r)
 	}
-	raise(&t.pins.line().seen, uint64(r.valid.Start))
+	raise(&t.span.line.seen, uint64(r.valid.Start))
 	t.check()
 }
 
-// noteUnknown adds a read whose dependencies are unknown.
+// vary notes that the calls under way depend on settings.
+func (t *Txn) vary(settings []string) {
+	for _, call := range t.calls {
+		call.reads.settings = union(call.reads.settings, settings)
+	}
+}
+
+// noteUnknown adds a read whose dependencies are unknown, and which may have changed settings.
 func (t *Txn) noteUnknown() {
-	t.spoil()
-	if t.at != nil {
-		t.note(&reads{valid: interval.At(t.at.Snapshot().TS)})
-	} else if t.chosen && t.pins == nil {
+	t.unsettle()
+	switch {
+	case t.footing == own || t.footing == pinned && t.span.lo == t.span.hi:
+		t.note(&reads{valid: interval.At(t.span.lo)}, nil)
+	case t.footing == adrift || t.footing == bracketed:
 		t.reads.valid = interval.Interval{}
+		t.cache.Bypassed()
+	}
+}
+
+// unsettle follows a statement that may have changed settings.
+func (t *Txn) unsettle() {
+	t.spoil()
+	for _, r := range t.pending {
+		r.reusable = false
 	}
 }
 
@@ -203,55 +231,10 @@ func (t *Txn) spoil() {
 	}
 }
 
-// recoverable reports whether err is one that [Txn.move] knows.
-func recoverable(err error) bool {
-	return errors.Is(err, upstream.ErrPinGone) || errors.Is(err, upstream.ErrPinOutdated) || errors.Is(err, upstream.ErrStateChanged)
-}
-
-// move makes it worth running a query again after a recoverable error, or fails
-// the transaction. It goes to a new pin if all that was read is valid there.
-func (t *Txn) move(ctx context.Context, cause error) error {
-	if errors.Is(cause, upstream.ErrStateChanged) {
-		if t.spoil(); !t.reads.none() {
-			return t.conflict(cause)
-		}
-		return nil
-	}
-	c, old := t.cache, t.at.Snapshot()
-	if errors.Is(cause, upstream.ErrPinGone) {
-		c.lost.Store(true)
-	}
-	c.cushion.Withdraw(t.at)
-	t.hold(nil)
-	p, err := c.freshPin(ctx)
-	if t.reads.none() && t.options.At == nil {
-		if err != nil || p.Snapshot().line != old.line {
-			t.spoil()
-		}
-		if err := t.restart(ctx, p, err); err != nil {
-			t.failure = err
-		}
-		return t.failure
-	}
-	if err != nil {
-		return t.conflict(cause)
-	}
-	to, h := p.Snapshot(), old.line.history
-	valid := h.Extend(t.reads.valid, t.reads.tags)
-	if to.line != old.line || !valid.Contains(to.TS) || t.options.At != nil && to.TS != old.TS {
-		p.Release()
-		return t.conflict(cause)
-	}
-	t.reads.valid = valid
-	for _, call := range t.calls {
-		call.reads.valid = h.Extend(call.reads.valid, call.reads.tags)
-	}
-	return t.restart(ctx, p, nil)
-}
-
 // conflict fails the transaction as the server would on a serialization failure.
 func (t *Txn) conflict(cause error) error {
 	t.spoil()
+	t.drop()
 	t.cache.counts.conflicts.Add(1)
 	t.failure = fmt.Errorf("txcache: the transaction cannot go on, as %s; run it again: %w", cause.Error(),
 		&pq.Error{Severity: "ERROR", Code: "40001", Message: "could not serialize access"})
@@ -261,27 +244,38 @@ func (t *Txn) conflict(cause error) error {
 // Validity returns the timestamps at which all that was read so far is valid. It
 // first brings the history up to date, if that could tell more.
 func (t *Txn) Validity(ctx context.Context) (interval.Interval, error) {
-	if !t.chosen {
-		if err := t.ready(ctx, t.options); err != nil {
+	if t.failure != nil {
+		return interval.Interval{}, t.failure
+	}
+	if t.stream == nil {
+		if err := t.ready(ctx, t.options, &t.cache.ledgers.other); err != nil {
 			return interval.Interval{}, err
 		}
 	}
-	if t.pins == nil {
-		return interval.Interval{}, fmt.Errorf("txcache: the transaction is not at a pin (%v), so it has no timestamp", t.unpinned)
-	}
-	h := t.pins.line().history
-	valid := t.reads.valid
-	if t.stream != nil {
-		return interval.At(t.pins.newest()), nil
-	} else if t.reads.none() {
-		valid = h.Around(t.pins.newest(), nil)
-	}
-	if valid.StillValid {
-		if p, err := t.cache.freshPin(ctx); err == nil {
-			p.Release()
+	if t.footing == floating {
+		if err := t.relocate(ctx); err != nil && !errors.Is(err, upstream.ErrStateChanged) {
+			return interval.Interval{}, err
 		}
 	}
+	switch {
+	case t.footing == adrift && t.refusal == reasonUnearned && t.stream == nil:
+		ts, err := t.session.Timestamp(ctx)
+		return interval.At(ts), err
+	case t.footing == adrift:
+		return interval.Interval{}, fmt.Errorf("txcache: the transaction is not at a pin (%v), so it has no timestamp", t.refusal)
+	case t.stream != nil:
+		return interval.At(t.span.hi), nil
+	case len(t.pending) > 0:
+		_ = t.settle(ctx, upstream.Settlement{}, nil)
+	}
+	h, valid := t.span.line.history, t.reads.valid
+	if t.reads.none() {
+		valid = h.Around(t.span.hi, nil)
+	}
+	if valid.StillValid {
+		_ = t.cache.tick(ctx, t.cache.ticket(), nil)
+	}
 	valid = h.Extend(valid, t.reads.tags)
-	valid.StillValid = valid.StillValid && t.pins.line() == t.cache.line.Load()
+	valid.StillValid = valid.StillValid && t.span.line == t.cache.line.Load()
 	return valid, nil
 }

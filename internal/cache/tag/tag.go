@@ -16,9 +16,25 @@ type Tag struct {
 	Columns Columns
 }
 
-// Schema is changed by whatever may affect any result: DDL, a change of roles,
-// a gap in the feed. Every entry depends on it without listing it.
+// Schema is changed by whatever may affect any result: a changed function, type or
+// role, a gap in the feed. Every entry depends on it without listing it.
 var Schema = Tag{Columns: AllColumns}
+
+// Redefined is changed whenever any definition may have been. It ends only the entries
+// that list it, but no result that was being read at the time is stored. Like that of
+// Meaning, its Table is an OID that no relation has.
+var Redefined = Table(1)
+
+// Meaning returns the tag that changes when a relation, function or type is redefined so
+// that an older snapshot, read under the new definition, shows what never was. With zero
+// it stands for all of them. No entry lists it.
+func Meaning(oid uint32) Tag { return Tag{Table: 2, Key: oid, Columns: AllColumns} }
+
+// Unknown returns, sorted, the changes of a step of which nothing is known.
+func Unknown() []Tag { return []Tag{Schema, Redefined, Meaning(0)} }
+
+// IsTable reports whether t is about a relation, and not one of the above.
+func (t Tag) IsTable() bool { return t.Table > Meaning(0).Table }
 
 // Table returns the tag of all rows and columns of a table.
 func Table(oid uint32) Tag { return Tag{Table: oid, Columns: AllColumns} }

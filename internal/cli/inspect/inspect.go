@@ -4,6 +4,7 @@ package inspect
 import (
 	"context"
 	"database/sql"
+	"slices"
 	"time"
 
 	"github.com/txcache/txcache/internal/cache/protocol"
@@ -23,7 +24,7 @@ func WithTrace(ctx context.Context, trace func(Read)) context.Context {
 	return protocol.With(ctx, func(o *protocol.Options) { o.Trace = trace })
 }
 
-// Watch reports the changes that each new pin brings, until ctx ends. [tag.Schema]
+// Watch reports the changes that each tick brings, until ctx ends. [tag.Schema]
 // stands for a change to everything.
 func Watch(ctx context.Context, db *sql.DB, see func(ts interval.Timestamp, changes []tag.Tag)) error {
 	found, err := bridge.Need(ctx, db)
@@ -31,8 +32,9 @@ func Watch(ctx context.Context, db *sql.DB, see func(ts interval.Timestamp, chan
 		return err
 	}
 	return found.Cache.Watch(ctx, 200*time.Millisecond, func(step upstream.Step) {
-		if len(step.Changes) > 0 {
-			see(step.To, step.Changes)
+		changes := slices.DeleteFunc(slices.Clone(step.Changes), func(t tag.Tag) bool { return t != tag.Schema && !t.IsTable() })
+		if len(changes) > 0 {
+			see(step.To, changes)
 		}
 	})
 }

@@ -4,7 +4,6 @@ package backend
 
 import (
 	"context"
-	"time"
 
 	"github.com/txcache/txcache/internal/cache/upstream"
 	"github.com/txcache/txcache/internal/postgres/wire"
@@ -13,9 +12,9 @@ import (
 // A Provider is a base connector whose Backend takes the place of PostgreSQL.
 type Provider interface{ Backend() Backend }
 
-// A Backend is a Storage that has connections.
+// A Backend is a Source that has connections.
 type Backend interface {
-	upstream.Storage
+	upstream.Source
 	// NewSession returns the Session of one connection.
 	NewSession(*wire.Link) Session
 }
@@ -23,14 +22,12 @@ type Backend interface {
 // A Session shares its Link with statements that are passed through.
 type Session interface {
 	upstream.Session
-	// Admit says why the next transaction cannot run at a pin, if it cannot.
+	// Admit says why the next transaction or lone SELECT cannot use the cache, if it cannot.
 	// defaultLevel means that the server picks its isolation level.
-	Admit(ctx context.Context, since time.Time, defaultLevel bool) (upstream.Reason, error)
+	Admit(ctx context.Context, defaultLevel bool) (upstream.Reason, error)
 	// Touch notes that a statement is being passed through, and may change anything.
 	// Only with mayBegin can it leave a transaction open that database/sql does not know of.
 	Touch(mayBegin bool)
-	// Forget notes that a statement has been closed.
-	Forget(upstream.Prepared)
 	// Known reports whether the State from before the last transaction still holds.
 	Known() bool
 	// Prelude returns the statements by which the transaction has changed the session.

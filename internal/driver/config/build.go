@@ -33,10 +33,10 @@ type WAL struct {
 	Script  func(ctx context.Context, db *sql.DB, tables []string) (string, error)
 }
 
-// Cluster is what package cluster provides. It returns a Storage that gets its pins
+// Cluster is what package cluster provides. It returns a Source that gets its pins
 // from the daemon, or failing that from local, and closes local in the end. It
 // waits for no I/O.
-type Cluster func(d Database, local upstream.Storage) (upstream.Storage, protocol.Shared, error)
+type Cluster func(d Database, local upstream.Source) (upstream.Source, protocol.Shared, error)
 
 var (
 	wal     atomic.Pointer[WAL]
@@ -70,7 +70,7 @@ func (d *Database) Backend() (backend.Backend, *wire.Dialer, error) {
 	if b, ok := d.Base.(backend.Provider); ok {
 		return b.Backend(), dialer, nil
 	}
-	o := postgres.Options{Dialer: dialer, Logger: d.Logger, AnalysisBytes: int(d.analysisBytes()), WatchAll: d.Redis != ""}
+	o := postgres.Options{Dialer: dialer, Logger: d.Logger, AnalysisBytes: int(d.analysisBytes()), Skip: d.skipTables()}
 	if d.PQ != nil && d.PQ.BinaryParameters {
 		o.Salt = "binary_parameters"
 	}
@@ -84,12 +84,14 @@ func (d *Database) Backend() (backend.Backend, *wire.Dialer, error) {
 }
 
 // Cache returns a cache over the result of Backend, which it closes if it fails.
-func (d *Database) Cache(pins upstream.Storage) (*protocol.Cache, error) {
+func (d *Database) Cache(pins upstream.Source) (*protocol.Cache, error) {
 	cfg := protocol.Config{
 		Staleness: d.Staleness, Size: d.Size - d.analysisBytes(), MaxPins: d.MaxPins, Logger: d.Logger,
 		MaxEntry: int(min(cmp.Or(d.MaxEntry, defaultMaxEntry), 1<<30)),
 	}
+	cfg.Skip, _ = d.skipStatements() // Backend has checked it
 	if d.Redis != "" {
+		cfg.Relayed = d.Feed == WALFeed // only the daemon has a stream
 		joined, shared, err := (*cluster.Load())(*d, pins)
 		if err != nil {
 			pins.Close()

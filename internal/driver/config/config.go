@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -17,14 +18,23 @@ import (
 
 // Config has the fields of txcache.Config, where they are documented.
 type Config struct {
-	Staleness time.Duration
-	Size      int64
-	MaxEntry  int64
-	MaxPins   int
-	Feed      string
-	Redis     string
-	Logger    *slog.Logger
+	Staleness      time.Duration
+	Size           int64
+	MaxEntry       int64
+	MaxPins        int
+	Feed           string
+	Redis          string
+	Selects        string
+	SkipTables     string
+	SkipStatements string
+	Logger         *slog.Logger
 }
+
+// The SELECTs that are cached.
+const (
+	TxSelects  = "tx"
+	AllSelects = "all"
+)
 
 // The feeds.
 const (
@@ -58,8 +68,11 @@ var keys = map[string]func(c *Config, value string) error{
 		}
 		return nil
 	},
-	"feed":  func(c *Config, value string) error { c.Feed = value; return nil },
-	"redis": func(c *Config, value string) error { c.Redis = value; return nil },
+	"feed":            func(c *Config, value string) error { c.Feed = value; return nil },
+	"redis":           func(c *Config, value string) error { c.Redis = value; return nil },
+	"selects":         func(c *Config, value string) error { c.Selects = value; return nil },
+	"skip_tables":     func(c *Config, value string) error { c.SkipTables = value; return nil },
+	"skip_statements": func(c *Config, value string) error { c.SkipStatements = value; return nil },
 }
 
 func parseBytes(to *int64, text string) error {
@@ -83,6 +96,23 @@ func parseBytes(to *int64, text string) error {
 	return nil
 }
 
+func (c *Config) skipStatements() (*regexp.Regexp, error) {
+	if c.SkipStatements == "" {
+		return nil, nil
+	}
+	return regexp.Compile(c.SkipStatements)
+}
+
+func (c *Config) skipTables() (names []string) {
+	for name := range strings.SplitSeq(c.SkipTables, ",") {
+		// A name that is meant to be skipped must not go unmatched for its case or quotes.
+		if name = strings.ToLower(strings.ReplaceAll(strings.TrimSpace(name), `"`, "")); name != "" {
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
 // complete checks c and fills in the defaults.
 func (c *Config) complete() error {
 	c.Staleness, c.Size = cmp.Or(c.Staleness, defaultStaleness), cmp.Or(c.Size, defaultSize)
@@ -90,7 +120,12 @@ func (c *Config) complete() error {
 	if c.Logger == nil {
 		c.Logger = slog.Default()
 	}
-	switch {
+	if _, err := c.skipStatements(); err != nil {
+		return fmt.Errorf("txcache: SkipStatements (txcache_skip_statements) must be a regular expression: %w", err)
+	}
+	switch c.Selects = cmp.Or(c.Selects, TxSelects); {
+	case c.Selects != TxSelects && c.Selects != AllSelects:
+		return fmt.Errorf("txcache: Selects (txcache_selects) is %q; it must be tx or all", c.Selects)
 	case c.Staleness < 0:
 		return errors.New("txcache: Staleness (txcache_staleness) must not be negative")
 	case c.Size < minSize || c.Size > memory.MaxSize:

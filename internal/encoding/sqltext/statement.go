@@ -69,11 +69,12 @@ func Parse(text string) *Statement {
 	return st
 }
 
-// MayBegin reports whether text may begin a transaction. It is quick, and errs
-// towards true.
+// MayBegin reports whether text may begin or end a transaction, or change how later ones
+// begin. It is quick, and errs towards true.
 func MayBegin(text string) bool {
 	s := scanner{text: text}
-	return strings.Contains(strings.TrimRight(text, "; \t\r\n"), ";") || !s.next().IsAny("select", "insert", "update", "delete", "merge", "with")
+	return strings.Contains(strings.TrimRight(text, "; \t\r\n"), ";") || strings.Contains(text, "transaction_isolation") ||
+		!s.next().IsAny("select", "insert", "update", "delete", "merge", "with")
 }
 
 // kindOfScript classifies a text of any size or number of statements, in

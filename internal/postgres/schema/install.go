@@ -22,7 +22,7 @@ type Options struct {
 	WAL bool
 	// Grain is how finely the triggers are to report writes.
 	Grain Grain
-	// Progress, if set, is told how many of the tables that need new triggers have them.
+	// Progress, if set, is told how many of the tables that need changing are done.
 	Progress func(done, total int)
 }
 
@@ -69,7 +69,7 @@ func Install(ctx context.Context, db *sql.DB, o Options) error {
 		return err
 	}
 	if p.publisher != nil {
-		if err := p.publisher.install(ctx, db); err != nil {
+		if err := p.publisher.install(ctx, db, o.Progress); err != nil {
 			return err
 		}
 	}

@@ -59,7 +59,7 @@ func (w *publisher) stale() []*table {
 // a function that every release knows.
 const publishAllSQL = "CREATE OR REPLACE FUNCTION txcache.wal_format() RETURNS int LANGUAGE sql IMMUTABLE AS 'SELECT 1 -- all';\n"
 
-func (w *publisher) install(ctx context.Context, db *sql.DB) error {
+func (w *publisher) install(ctx context.Context, db *sql.DB, progress func(done, total int)) error {
 	// Installing the shared part may have made or dropped the event triggers.
 	var guarded bool
 	err := transact(ctx, db, func(s session) error { return s.tx.QueryRowContext(ctx, "SELECT "+guardedSQL).Scan(&guarded) })
@@ -91,7 +91,7 @@ func (w *publisher) install(ctx context.Context, db *sql.DB) error {
 			return ""
 		}
 		return p.publishSQL(w.catalog, t)
-	}}.run(ctx, db, w.stale())
+	}}.run(ctx, db, w.stale(), progress)
 }
 
 // script leaves it to the server to say whether there are event triggers, since that
@@ -149,7 +149,7 @@ func unpublish(ctx context.Context, db *sql.DB, p publication, c catalog) error 
 		return nil
 	}
 	tables := slices.DeleteFunc(slices.Clone(c.tables), func(t *table) bool { return !p.has(t) })
-	if err := (tableChange{"restoring the replica identity of", p.earlier, publication.withdrawSQL}).run(ctx, db, tables); err != nil {
+	if err := (tableChange{"restoring the replica identity of", p.earlier, publication.withdrawSQL}).run(ctx, db, tables, nil); err != nil {
 		return err
 	}
 	return step(ctx, db, "dropping publication txcache", func(s session, h home) error {

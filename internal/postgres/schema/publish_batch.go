@@ -23,7 +23,8 @@ type tableChange struct {
 var errTableInUse = errors.New("a table is in use")
 
 // run takes a batch of tables together if that needs no wait, and else one by one.
-func (c tableChange) run(ctx context.Context, db *sql.DB, tables []*table) error {
+func (c tableChange) run(ctx context.Context, db *sql.DB, tables []*table, progress func(done, total int)) error {
+	done := 0
 	for batch := range slices.Chunk(tables, publishBatch) {
 		err := step(ctx, db, c.what+" tables", func(s session, _ home) error {
 			if err := c.applyAtOnce(ctx, s, batch); err != nil {
@@ -36,6 +37,9 @@ func (c tableChange) run(ctx context.Context, db *sql.DB, tables []*table) error
 		}
 		if err != nil {
 			return err
+		}
+		if done += len(batch); progress != nil {
+			progress(done, len(tables))
 		}
 	}
 	return nil

@@ -46,6 +46,14 @@ func Obstacle(ctx context.Context, q wire.Querier) (string, error) {
 
 // Install prepares the database, unless db could not then read the feed.
 func Install(ctx context.Context, db *sql.DB, tables []string) error {
+	if err := CheckInstall(ctx, db); err != nil {
+		return err
+	}
+	return schema.Install(ctx, db, schema.Options{Tables: tables, WAL: true})
+}
+
+// CheckInstall fails if a setting or a grant would keep db from reading the feed.
+func CheckInstall(ctx context.Context, db *sql.DB) error {
 	var obstacle string
 	// Read committed is never served from a cache.
 	tx, err := db.BeginTx(ctx, &sql.TxOptions{Isolation: sql.LevelReadCommitted})
@@ -59,7 +67,7 @@ func Install(ctx context.Context, db *sql.DB, tables []string) error {
 	if obstacle != "" {
 		return errors.New("txcache: " + obstacle)
 	}
-	return schema.Install(ctx, db, schema.Options{Tables: tables, WAL: true})
+	return nil
 }
 
 // Script returns the SQL of [Install]. It asks nothing of the server or the role.

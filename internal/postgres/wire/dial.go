@@ -20,6 +20,10 @@ type Base interface {
 
 // A Dialer opens the connections to one database.
 type Dialer struct {
+	// MakeRoom, if set before the first dial, is called when the server has no connection
+	// left. It reports whether trying again may help.
+	MakeRoom func() bool
+
 	connector driver.Connector
 	first     chan struct{} // held while finding out whether dialling works
 	works     atomic.Bool
@@ -31,8 +35,29 @@ func NewDialer(connector driver.Connector) *Dialer {
 	return &Dialer{connector: connector, first: make(chan struct{}, 1)}
 }
 
+// TooManyConnections is the SQLSTATE of a server, database or role that is at its limit.
+const TooManyConnections = "53300"
+
+// roomDelay is the time that a backend is given to exit.
+const roomDelay = 25 * time.Millisecond
+
+type humbleKey struct{}
+
+// Humbly returns a context whose dials take no other connection's place.
+func Humbly(ctx context.Context) context.Context { return context.WithValue(ctx, humbleKey{}, true) }
+
 // Dial connects. It returns when ctx ends, even if the connector does not.
 func (d *Dialer) Dial(ctx context.Context) (Base, error) {
+	for {
+		base, err := d.dial(ctx)
+		if Code(err) != TooManyConnections || d.MakeRoom == nil || ctx.Value(humbleKey{}) != nil || !d.MakeRoom() {
+			return base, err
+		}
+		time.Sleep(roomDelay)
+	}
+}
+
+func (d *Dialer) dial(ctx context.Context) (Base, error) {
 	type result struct {
 		conn driver.Conn
 		err  error

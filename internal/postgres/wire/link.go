@@ -204,15 +204,6 @@ func (l *Link) Query(ctx context.Context, script string) ([]Result, error) {
 	return Call(ctx, l, func(ctx context.Context, base Base) ([]Result, error) { return Conn{base}.Query(ctx, script) })
 }
 
-// Open is [Conn.Open] on the Link.
-func (l *Link) Open(ctx context.Context, script string, n int) (results []Result, rows driver.Rows, err error) {
-	rows, err = l.Stream(ctx, func(ctx context.Context, base Base) (rows driver.Rows, err error) {
-		results, rows, err = Conn{base}.Open(ctx, script, n)
-		return rows, err
-	}, nil)
-	return results, rows, err
-}
-
 // A Statement is a text with its arguments.
 type Statement struct {
 	Text string

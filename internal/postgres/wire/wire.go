@@ -11,8 +11,6 @@ import (
 	"strings"
 
 	"github.com/lib/pq"
-
-	"github.com/txcache/txcache/internal/encoding/rowset"
 )
 
 // A Result holds the rows of one statement as text. NULL is the empty string,
@@ -29,7 +27,7 @@ type Querier interface {
 // it leaves nothing prepared and works through a transaction pooler.
 type Conn struct{ driver.QueryerContext }
 
-// Query implements [Querier].
+// Query implements [Querier]. With an error it returns the rows that came before.
 func (c Conn) Query(ctx context.Context, script string) (results []Result, err error) {
 	rows, err := c.QueryContext(ctx, script, nil)
 	if err != nil {
@@ -42,40 +40,18 @@ func (c Conn) Query(ctx context.Context, script string) (results []Result, err e
 	}()
 	for len(rows.Columns()) > 0 {
 		result, err := readResult(rows)
-		if err != nil {
-			return nil, err
+		if results = append(results, result); err != nil {
+			return results, err
 		}
-		results = append(results, result)
 		sets, ok := rows.(driver.RowsNextResultSet)
 		if !ok || !sets.HasNextResultSet() {
 			break
 		}
 		if err := sets.NextResultSet(); err != nil {
-			return nil, err
+			return results, err
 		}
 	}
 	return results, nil
-}
-
-// Open runs a script in which n statements that give rows come before a last one.
-// It returns their results, and the last one's rows unread.
-func (c Conn) Open(ctx context.Context, script string, n int) ([]Result, driver.Rows, error) {
-	rows, err := c.QueryContext(ctx, script, nil)
-	if err != nil {
-		return nil, nil, err
-	}
-	results := make([]Result, n)
-	for i := range results {
-		results[i], err = readResult(rows)
-		if err == nil && (rowset.Rows{Rows: rows}).NextResultSet() != nil {
-			err = errors.New("txcache: the server's reply has too few results")
-		}
-		if err != nil {
-			rows.Close()
-			return nil, nil, err
-		}
-	}
-	return results, rows, nil
 }
 
 func readResult(rows driver.Rows) (Result, error) {
@@ -85,7 +61,7 @@ func readResult(rows driver.Rows) (Result, error) {
 		if err := rows.Next(values); errors.Is(err, io.EOF) {
 			return result, nil
 		} else if err != nil {
-			return nil, err
+			return result, err
 		}
 		row := make([]string, len(values))
 		for i, value := range values {

@@ -13,12 +13,14 @@ import (
 // TableSize is how many consecutive IDs are tagged as one table.
 const TableSize = 1 << 16
 
+const firstTable = 1 << 14 // as in PostgreSQL
+
 // Tag returns the tag that a write to the block changes.
 func (id ID) Tag() tag.Tag {
-	return tag.Tag{Table: uint32(id/TableSize%math.MaxUint32) + 1, Key: uint32(id%TableSize) + 1, Columns: tag.AllColumns}
+	return tag.Tag{Table: uint32(id/TableSize%math.MaxInt32) + firstTable, Key: uint32(id%TableSize) + 1, Columns: tag.AllColumns}
 }
 
-// A Server is a Store as a [upstream.Storage]. It is safe for concurrent use, and
+// A Server is a Store as a [upstream.Source]. It is safe for concurrent use, and
 // any number of caches may share it.
 type Server struct{ current atomic.Pointer[epoch] }
 
@@ -41,21 +43,33 @@ func (s *Server) Store() *Store { return s.current.Load().store }
 // Calls must not overlap.
 func (s *Server) FailOver(to *Store) { s.current.Store(&epoch{s.current.Load().number + 1, to}) }
 
-// Pin implements [upstream.Storage]. Its Snapshot is a [*Snapshot].
+// Tick implements [upstream.Source].
+func (s *Server) Tick(ctx context.Context, r upstream.Request) (upstream.Tick, error) {
+	if err := ctx.Err(); err != nil {
+		return upstream.Tick{}, err
+	}
+	return s.current.Load().tick(r), nil
+}
+
+func (e *epoch) tick(r upstream.Request) upstream.Tick {
+	t := upstream.Tick{Position: upstream.Position{Epoch: e.number, TS: e.store.Latest()}}
+	if t.Tracked = true; r.Since.Epoch == e.number && r.Since.TS < t.TS {
+		t.Steps = []upstream.Step{e.store.Step(r.Since.TS, t.TS)}
+	}
+	return t
+}
+
+// Pin implements [upstream.Source]. Its Snapshot is a [*Snapshot].
 func (s *Server) Pin(ctx context.Context, r upstream.Request) (upstream.Pinned, error) {
 	if err := ctx.Err(); err != nil {
 		return upstream.Pinned{}, err
 	}
 	e := s.current.Load()
-	ts := e.store.Latest()
-	p := upstream.Pinned{Position: upstream.Position{Epoch: e.number, TS: ts}, Snapshot: &Snapshot{server: s, epoch: e}}
-	if r.Since.Epoch == e.number && r.Since.TS < ts {
-		p.Steps = []upstream.Step{e.store.Step(r.Since.TS, ts)}
-	}
-	return p, nil
+	t := e.tick(r)
+	return upstream.Pinned{Tick: t, Snapshot: &Snapshot{server: s, epoch: e, ts: t.TS}}, nil
 }
 
-// Close implements [upstream.Storage]. The Server holds nothing for a cache.
+// Close implements [upstream.Source]. The Server holds nothing for a cache.
 func (s *Server) Close() {}
 
 // Step returns the tags that changed in (from, to].
@@ -72,6 +86,7 @@ func (s *Store) Step(from, to interval.Timestamp) upstream.Step {
 type Snapshot struct {
 	server   *Server
 	epoch    *epoch
+	ts       interval.Timestamp
 	released atomic.Bool
 }
 

@@ -13,11 +13,11 @@ import (
 	"github.com/txcache/txcache/internal/testkit/blockdb"
 )
 
-func pin(t *testing.T, server *blockdb.Server, since upstream.Position) (upstream.Pinned, *upstream.Pin) {
+func pin(t *testing.T, server *blockdb.Server, since upstream.Position) (upstream.Pinned, upstream.Snapshot) {
 	t.Helper()
 	p, err := server.Pin(t.Context(), upstream.Request{Since: since})
 	must(t, err)
-	return p, &upstream.Pin{Epoch: p.Epoch, TS: p.TS, Snapshot: p.Snapshot}
+	return p, p.Snapshot
 }
 
 func TestSessionRunsAtPin(t *testing.T) {
@@ -33,16 +33,17 @@ func TestSessionRunsAtPin(t *testing.T) {
 
 	var session upstream.Session = server.NewSession()
 	for _, c := range []struct {
-		at   *upstream.Pin
+		at   upstream.Snapshot
 		n    int
 		want string
 		tags []tag.Tag
 	}{
 		{at, 2, "[97] <nil> ", keys},
 		{nil, 2, "[98] [98] ", keys},
-		{at, 5, "[97] <nil> <nil> <nil> <nil> ", []tag.Tag{tag.Table(1)}},
+		{at, 5, "[97] <nil> <nil> <nil> <nil> ", []tag.Tag{tag.Table(keys[0].Table)}},
 	} {
-		rows, err := session.Query(t.Context(), c.at, blockdb.Select(1, c.n))
+		must(t, session.Begin(t.Context(), c.at))
+		rows, err := session.Query(t.Context(), blockdb.Select(1, c.n))
 		must(t, err)
 		got := ""
 		for row := make([]driver.Value, 1); rows.Next(row) == nil; {
@@ -59,23 +60,27 @@ func TestSessionRunsAtPin(t *testing.T) {
 func TestPinsAndTransactionsAreLost(t *testing.T) {
 	server := blockdb.NewServer(new(blockdb.Store))
 	put(t, server.Store(), "a", 1)
-	expect := func(s *blockdb.Session, at *upstream.Pin, want error) {
+	expect := func(got, want error) {
 		t.Helper()
-		if _, err := s.Query(t.Context(), at, blockdb.Select(1, 1)); !errors.Is(err, want) {
-			t.Errorf("got %v, want %v", err, want)
+		if !errors.Is(got, want) {
+			t.Errorf("got %v, want %v", got, want)
 		}
 	}
 	p, released := pin(t, server, upstream.Position{})
 	_, held := pin(t, server, p.Position)
 	begun := server.NewSession()
-	expect(begun, released, nil)
-	released.Snapshot.Release()
-	expect(begun, released, nil)
-	expect(server.NewSession(), released, upstream.ErrPinGone)
+	query := func() error {
+		_, err := begun.Query(t.Context(), blockdb.Select(1, 1))
+		return err
+	}
+	expect(begun.Begin(t.Context(), released), nil)
+	released.Release()
+	expect(query(), nil)
+	expect(server.NewSession().Begin(t.Context(), released), upstream.ErrPinGone)
 
 	server.FailOver(server.Store().Replica(0))
-	expect(begun, released, driver.ErrBadConn)
-	expect(server.NewSession(), held, upstream.ErrPinGone)
+	expect(query(), driver.ErrBadConn)
+	expect(server.NewSession().Begin(t.Context(), held), upstream.ErrPinGone)
 	if next, _ := pin(t, server, p.Position); next.Epoch == p.Epoch || next.TS != 0 || next.Steps != nil {
 		t.Errorf("after the failover: %+v", next)
 	}

@@ -1,0 +1,82 @@
+package protocol
+
+import (
+	"maps"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/txcache/txcache/internal/cache/upstream"
+)
+
+// maxNames bounds the names of tables that are kept for reports.
+const maxNames = 10000
+
+// An Account is what one statement shape, or the functions of one name, have earned.
+type Account struct {
+	Name     string // empty for all that are not kept apart
+	Function bool
+
+	Hits, SharedHits, Uncached                    uint64
+	NeverSeen, Evicted, Invalidated, NoFittingPin uint64
+	Saved, Spent                                  time.Duration
+
+	Admitted  bool
+	Precision string
+	EndedBy   map[string]uint64
+	Reason    upstream.Reason
+}
+
+// Misses adds up the kinds.
+func (a *Account) Misses() uint64 { return a.NeverSeen + a.Evicted + a.Invalidated + a.NoFittingPin }
+
+func (all *ledgers) name(tables map[uint32]string) {
+	for oid, name := range tables {
+		if all.named.Load() < maxNames {
+			if _, known := all.names.Swap(oid, name); !known {
+				all.named.Add(1)
+			}
+		}
+	}
+}
+
+// Accounts returns those that have had a call, in no order.
+func (c *Cache) Accounts() []Account {
+	all := &c.ledgers
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	list := append(slices.Collect(maps.Values(all.shapes)), &all.other)
+	if funcs := all.funcs.Load(); funcs != nil {
+		list = append(list, *funcs...)
+	}
+	accounts := make([]Account, 0, len(list))
+	for _, l := range list {
+		if l != nil && l.calls() > 0 {
+			accounts = append(accounts, all.account(l))
+		}
+	}
+	return accounts
+}
+
+func (all *ledgers) account(l *ledger) Account {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	a := Account{
+		Name: l.name, Function: l.function, Hits: l.hits.Load(), SharedHits: l.sharedHits.Load(), Uncached: l.uncached,
+		NeverSeen: l.misses[neverSeen], Evicted: l.misses[evicted], Invalidated: l.misses[invalidated], NoFittingPin: l.misses[noFittingPin],
+		Spent: time.Duration(l.spent.Load()), Admitted: l.creditLocked() > 0, Reason: l.reason,
+		Precision: [...]string{"", "keys", "table", "everything"}[l.precision],
+	}
+	a.Saved = l.ran / time.Duration(max(l.runs, 1)) * time.Duration(a.Hits)
+	for oid, n := range l.enders {
+		name := "table " + strconv.FormatUint(uint64(oid), 10)
+		if known, ok := all.names.Load(oid); ok {
+			name = known.(string)
+		}
+		if a.EndedBy == nil {
+			a.EndedBy = map[string]uint64{}
+		}
+		a.EndedBy[name] += n
+	}
+	return a
+}

@@ -1,0 +1,211 @@
+package postgres
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/txcache/txcache/internal/cache/tag"
+	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/postgres/schema"
+	"github.com/txcache/txcache/internal/postgres/wire"
+	"github.com/txcache/txcache/interval"
+)
+
+const (
+	// detectEvery is how often a schema txcache that falls short is looked at again.
+	detectEvery = time.Second
+	// feedTimeout bounds a call of a Feed, for which other ticks wait.
+	feedTimeout = 3 * time.Second
+	maxBacklog  = 256
+)
+
+// A Feed reports writes by other means than triggers. Schema changes are still
+// read from schema txcache. Calls of Changes do not overlap.
+type Feed interface {
+	// Changes returns the writes that next sees and prev does not, or that it cannot
+	// tell. q reads at next's snapshot or a later one, and survives errors. prev is the
+	// zero Export if there is none.
+	Changes(ctx context.Context, q wire.Querier, prev, next Export) (changes []tag.Tag, complete bool, err error)
+	// Tracked is a readset.Tracker.
+	Tracked(ctx context.Context, q wire.Querier, tables []uint32) (map[uint32]tag.Tracking, error)
+	Close()
+}
+
+// ErrPinAgain is how a [Feed] that has just started asks for a newer snapshot. It
+// never asks twice running.
+var ErrPinAgain = errors.New("the feed started after the snapshot was taken")
+
+// A mode is how schema txcache is read.
+type mode int32
+
+const (
+	noFeed mode = iota
+	polls       // it is from before there were ticks
+	ticks
+)
+
+// expression gives the changes since prev, or with no feed whether there may be one.
+func (m mode) expression(prev string) string {
+	switch m {
+	case polls:
+		return strings.TrimPrefix(schema.PollSQL(prev, nil, false), "SELECT ")
+	case ticks:
+		return strings.TrimPrefix(schema.TickSQL(prev), "SELECT ")
+	}
+	return "pg_catalog.to_regnamespace('txcache') IS NOT NULL"
+}
+
+// feed is what the ticks of one DB share.
+type feed struct {
+	mode atomic.Int32
+
+	mu       sync.Mutex
+	detected time.Time
+	problem  string // what was last logged
+
+	// Ticks overlap and a Feed only goes forward, so what it has said is kept until the
+	// caller has taken it in.
+	turn    turn
+	last    Export
+	backlog []upstream.Step // with no gaps, up to last
+}
+
+// read takes in the answer of schema txcache.
+func (t *ticking) read(answer string) {
+	if poll, err := schema.ParsePoll(wire.Result{{answer}}); err == nil {
+		t.poll = &poll
+	} else {
+		t.db.setMode(noFeed, err.Error())
+	}
+}
+
+// detect looks at schema txcache if it has failed, or may have been installed.
+func (t *ticking) detect(ctx context.Context) error {
+	f := &t.db.feed
+	if t.mode == ticks && !t.doubts {
+		return nil
+	} else if !t.hasSchema {
+		t.db.setMode(noFeed, "the feed is not installed; run txcache install")
+		return nil
+	}
+	f.mu.Lock()
+	due := time.Since(f.detected) > detectEvery || t.glances && t.print.glance != t.prev.print.glance
+	f.mu.Unlock()
+	if !due && !t.doubts && t.mode == mode(f.mode.Load()) {
+		return nil
+	} else if !t.keep {
+		return errUnfinished
+	}
+	installed, err := schema.Detect(ctx, sheltered{t.conn})
+	if err != nil {
+		return err
+	}
+	f.mu.Lock()
+	f.detected = time.Now()
+	f.mu.Unlock()
+	found := polls
+	if installed.Ticks {
+		found = ticks
+	} else if !installed.Usable {
+		found = noFeed
+	}
+	if found != t.mode && found != noFeed {
+		results, err := t.more(ctx, func() string { return "SELECT " + found.expression(t.prev.snapshot) })
+		if refused(err) {
+			found, installed.Problem = noFeed, "the feed cannot be read (SQLSTATE "+wire.Code(err)+"); run txcache install"
+		} else if answer, shapeErr := row(results, 0, 1); err != nil || shapeErr != nil {
+			return errors.Join(err, shapeErr)
+		} else {
+			t.read(answer[0])
+		}
+	}
+	if t.mode = found; found == noFeed {
+		t.poll = nil
+	}
+	if t.poll != nil || found == noFeed {
+		t.db.setMode(found, installed.Problem)
+	}
+	return nil
+}
+
+// setMode also logs a change in whether the feed can be read.
+func (db *DB) setMode(m mode, problem string) {
+	f := &db.feed
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	switch f.mode.Store(int32(m)); problem {
+	case f.problem:
+	case "":
+		db.options.Logger.Info("txcache: reading the feed; entries last until their rows change")
+	default:
+		db.options.Logger.Info("txcache: entries last only until the next write to the server", "reason", problem)
+	}
+	f.problem = problem
+}
+
+// logged returns what schema txcache says has changed, and whether a definition may have.
+func (t *ticking) logged(prev, next *cursor) (changes []tag.Tag, suspect bool) {
+	if next.Tracked = t.poll != nil; !next.Tracked {
+		return []tag.Tag{tag.Schema}, prev.Tracked
+	}
+	next.feed, next.events = "+"+t.poll.Shared, t.poll.Events && t.mode == ticks
+	changes = slices.DeleteFunc(slices.Clone(t.poll.Changes), func(c tag.Tag) bool { return c.Table <= schema.Resurvey })
+	suspect = len(changes) < len(t.poll.Changes)
+	if t.poll.Lost || next.feed != prev.feed || next.events != prev.events || suspect && t.mode == polls {
+		return []tag.Tag{tag.Schema}, true
+	}
+	return changes, suspect
+}
+
+// writes returns what the Feed, if there is one, says has changed since from. That is prev,
+// or a later tick that the caller has taken in. With afresh, what it publishes may have changed.
+func (t *ticking) writes(ctx context.Context, prev *cursor, afresh bool) (from interval.Timestamp, changes []tag.Tag, err error) {
+	f, source := &t.db.feed, t.db.options.Feed
+	if source == nil || t.poll == nil {
+		return prev.ts, nil, nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, feedTimeout)
+	defer cancel()
+	if err := f.turn.take(ctx); err != nil {
+		return 0, nil, err
+	}
+	defer f.turn.give()
+	if f.last.Epoch != t.epoch || f.last.TS < prev.ts || prev.snapshot == "" && t.since.Epoch != 0 {
+		f.last, f.backlog = Export{Snapshot: prev.snapshot, Epoch: t.epoch, TS: prev.ts}, nil
+	}
+	if next := (Export{Snapshot: t.view.text, Epoch: t.epoch, TS: t.view.ts}); next.TS >= f.last.TS {
+		var q wire.Querier = t.conn
+		if t.keep {
+			q = sheltered{t.conn}
+		}
+		last := f.last
+		if afresh {
+			last = Export{}
+		}
+		changes, complete, err := source.Changes(ctx, q, last, next)
+		if err != nil {
+			return 0, nil, err
+		} else if !complete {
+			changes = []tag.Tag{tag.Schema}
+		}
+		if next.TS > f.last.TS {
+			f.backlog = append(f.backlog, upstream.Step{From: f.last.TS, To: next.TS, Changes: changes})
+		}
+		f.last = next
+	}
+	for len(f.backlog) > 0 && f.backlog[0].To <= prev.ts || len(f.backlog) > maxBacklog {
+		f.backlog = f.backlog[1:]
+	}
+	from = f.last.TS
+	for _, step := range f.backlog {
+		if from = min(from, step.From); step.From < t.view.ts {
+			changes = append(changes, step.Changes...)
+		}
+	}
+	return max(from, prev.ts), changes, nil
+}

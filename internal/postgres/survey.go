@@ -1,0 +1,275 @@
+package postgres
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/txcache/txcache/internal/cache/tag"
+	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/postgres/wire"
+	"github.com/txcache/txcache/interval"
+)
+
+// Changes to definitions are found in one way: by comparing two surveys of the catalog.
+// A survey is dear, so it is taken only if a digest of the same rows, its print, is new.
+// And the print is taken only if an event trigger has fired, or if there are none.
+//
+// Half of the print, the stare, grows with the number of columns. Where there are many
+// relations, a sentinel stands in for it: a prepared statement that names them all and holds
+// the literal 'now'. The server reads that literal anew only when it has to analyse the
+// statement again, as it does once it hears of a change to one of them.
+
+const (
+	maxSurveys   = 4
+	fewRelations = 64 // are cheaper to stare at than to watch
+	maxLinger    = time.Second
+)
+
+// A print digests the rows that a survey reads.
+type print struct{ glance, stare string }
+
+// An object is something that a statement can depend on.
+type object struct {
+	kind             byte   // see [parts]
+	name             string // after the OID of its schema and a dot
+	version, meaning string
+}
+
+func (o object) bare() string { return o.name[strings.IndexByte(o.name, '.')+1:] }
+
+// A survey is the catalog at one time.
+type survey struct {
+	print     print
+	ts        interval.Timestamp
+	objects   map[uint32]object
+	catalog   uint64
+	refreshed bool
+	sentinel  string // empty if there are few relations
+}
+
+// surveys holds the last few, as ticks that overlap may go on from different ones.
+type surveys struct {
+	turn turn // held while taking one
+
+	mu   sync.Mutex
+	held []*survey // oldest first
+}
+
+func (all *surveys) find(match func(*survey) bool) *survey {
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	for _, s := range slices.Backward(all.held) {
+		if match(s) {
+			return s
+		}
+	}
+	return nil
+}
+
+// at returns a survey from which a comparison misses nothing that changed after c.
+func (all *surveys) at(c *cursor) *survey {
+	if s := all.find(func(s *survey) bool { return s.print == c.print }); s != nil || c.snapshot == "" {
+		return s
+	}
+	return all.find(func(s *survey) bool { return s.catalog == c.Catalog && s.ts <= c.ts }) // c is another process's
+}
+
+// A sentinel is what one connection knows of its own.
+type sentinel struct {
+	stamp   string // as it last was
+	vouches print  // was taken after that stamp was first seen
+}
+
+// A watch is what a message asks of the sentinel.
+type watch struct{ asks, relies bool }
+
+// lockersSQL lists the transactions that hold locks. One that a snapshot counts as finished
+// has yet to tell other backends of its changes.
+const lockersSQL = `SELECT pg_catalog.array_agg(transactionid) FROM pg_catalog.pg_lock_status()
+	WHERE transactionid IS NOT NULL AND mode OPERATOR(pg_catalog.=) 'ExclusiveLock' GROUP BY virtualtransaction`
+
+func (t *ticking) lingers(lockers wire.Result) bool {
+	return slices.ContainsFunc(lockers, func(r []string) bool { // the others are its subtransactions
+		return !slices.ContainsFunc(numbers(r[0]), func(xid uint32) bool { return !t.view.finished(xid) })
+	})
+}
+
+func (t *ticking) glanceSQL() string {
+	var none upstream.Digest
+	script, base := t.call(glanceSQL, none), t.db.surveys.at(&t.prev)
+	t.watch.asks = base != nil && base.sentinel != "" && !t.plain && !t.db.pooled.Load()
+	if t.watch.relies = t.watch.asks && t.sentinel.vouches == t.prev.print; t.watch.relies {
+		script += "; " + t.call(lockersSQL, none)
+	} else {
+		script += "; " + t.call(stareSQL, none)
+	}
+	if t.watch.asks {
+		script += "; " + t.call(base.sentinel, none)
+	}
+	return script
+}
+
+// glanced reads the results of glanceSQL. It leaves the stare empty if the sentinel has stirred.
+func (t *ticking) glanced(results []wire.Result) error {
+	glance, err := row(results, 0, 1)
+	if err != nil || len(results) < 2 {
+		return errReply
+	}
+	t.print = print{glance: "+" + glance[0]}
+	if stare, _ := row(results, 1, 1); !t.watch.relies && stare != nil {
+		t.print.stare = "+" + stare[0]
+	}
+	if !t.watch.asks {
+		return nil
+	}
+	stamp, err := row(results, 2, 1)
+	switch {
+	case err != nil:
+		return err
+	case t.sentinel.stamp != t.pid+stamp[0]:
+		t.sentinel = sentinel{stamp: t.pid + stamp[0]}
+	case !t.watch.relies:
+		t.sentinel.vouches = t.print
+	case t.lingers(results[1]):
+		t.sentinel.vouches = print{}
+	default:
+		t.print.stare = t.prev.print.stare
+	}
+	return nil
+}
+
+// redefined returns the changes to definitions since prev, and fills in those of next.
+func (t *ticking) redefined(ctx context.Context, prev, next *cursor, suspect bool) ([]tag.Tag, error) {
+	base := t.db.surveys.at(prev)
+	if next.events && !suspect && base != nil {
+		return nil, nil
+	}
+	if t.print.stare == "" {
+		results, err := t.more(ctx, func() string {
+			return t.call(glanceSQL, upstream.Digest{}) + "; " + t.call(stareSQL, upstream.Digest{})
+		})
+		if t.watch = (watch{}); err == nil {
+			err = t.glanced(results)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	suspect = suspect || !next.events && t.print != prev.print
+	if !suspect && base != nil {
+		return nil, nil
+	}
+	found, err := t.survey(ctx)
+	if err != nil {
+		return nil, err
+	}
+	next.print, next.Catalog, next.Refreshed = found.print, found.catalog, found.refreshed
+	switch {
+	case !suspect && found.catalog == prev.Catalog:
+		return nil, nil
+	case base == nil:
+		return tag.Unknown(), nil
+	}
+	return compare(base, found), nil
+}
+
+// survey returns that of the tick's snapshot, once every backend can have heard of the
+// changes in it.
+func (t *ticking) survey(ctx context.Context) (*survey, error) {
+	for began := time.Now(); ; time.Sleep(time.Millisecond) {
+		results, err := t.more(ctx, func() string { return lockersSQL })
+		if err != nil {
+			return nil, err
+		} else if len(results) == 1 && !t.lingers(results[0]) {
+			break
+		} else if time.Since(began) > maxLinger {
+			return nil, errors.New("a transaction that has committed still holds its locks")
+		}
+	}
+	all := &t.db.surveys
+	if err := all.turn.take(ctx); err != nil {
+		return nil, err
+	}
+	defer all.turn.give()
+	if s := all.find(func(s *survey) bool { return s.print == t.print }); s != nil {
+		return s, nil
+	}
+	results, err := t.more(ctx, func() string { return surveySQL })
+	if err != nil || len(results) != 1 {
+		return nil, errors.Join(err, errReply)
+	}
+	s := parseSurvey(results[0])
+	s.print, s.ts = t.print, t.view.ts
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	all.held = append(all.held[max(len(all.held)+1-maxSurveys, 0):], s)
+	return s, nil
+}
+
+func parseSurvey(result wire.Result) *survey {
+	s := &survey{objects: make(map[uint32]object, len(result))}
+	var relations []string
+	for _, r := range result {
+		oid, _ := strconv.ParseUint(r[0], 10, 32)
+		o := object{kind: r[1][0], name: r[2], version: r[3], meaning: r[4]}
+		meaning, _ := strconv.ParseInt(o.meaning, 10, 64)
+		s.objects[uint32(oid)], s.catalog, s.refreshed = o, s.catalog^uint64(meaning), s.refreshed || o.kind == materialized
+		if o.kind == relation || o.kind == materialized {
+			relations = append(relations, "'"+r[0]+"'::pg_catalog.regclass")
+		}
+	}
+	if slices.Sort(relations); len(relations) > fewRelations {
+		// The lock on pg_am makes the backend read its news first.
+		s.sentinel = "SELECT pg_catalog.timestamptz_send('now') WHERE true OR EXISTS (SELECT FROM pg_catalog.pg_am) OR ARRAY[" +
+			strings.Join(relations, ",") + "] IS NULL"
+	}
+	return s
+}
+
+// anyRoutine is the meaning of all that is not a relation, for a statement that may use any of it.
+var anyRoutine = tag.Meaning(1)
+
+// compare returns the changes between two surveys, with tag.Schema first if that is among them.
+func compare(old, next *survey) []tag.Tag {
+	changes, names, all := []tag.Tag{tag.Redefined}, map[string]bool{}, false
+	note := func(oid uint32, was, is object) {
+		kind, modified := max(was.kind, is.kind), was.kind != 0 && is.kind != 0
+		all = all || was.kind == global || is.kind == global || modified && (kind == named || kind == weak)
+		if kind == weak {
+			return
+		}
+		if changes = append(changes, tag.Table(oid)); was.meaning == is.meaning {
+			return
+		}
+		if changes = append(changes, tag.Meaning(oid)); was.kind == named || was.kind == global {
+			changes = append(changes, anyRoutine)
+		}
+		if was.name != is.name { // it may hide another, or have done so
+			names[was.bare()], names[is.bare()] = true, true
+		}
+	}
+	for oid, is := range next.objects {
+		if was := old.objects[oid]; was != is {
+			note(oid, was, is)
+		}
+	}
+	for oid, was := range old.objects {
+		if _, stays := next.objects[oid]; !stays {
+			note(oid, was, object{})
+		}
+	}
+	for oid, o := range next.objects {
+		if o.kind != weak && o.name != "" && names[o.bare()] {
+			changes = append(changes, tag.Table(oid), tag.Meaning(oid))
+		}
+	}
+	if all {
+		return append([]tag.Tag{tag.Schema}, changes...)
+	}
+	return changes
+}

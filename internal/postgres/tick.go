@@ -1,0 +1,238 @@
+package postgres
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"math"
+	"strconv"
+	"strings"
+
+	"github.com/txcache/txcache/internal/cache/tag"
+	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/postgres/schema"
+	"github.com/txcache/txcache/internal/postgres/wire"
+	"github.com/txcache/txcache/interval"
+)
+
+// A tick is the first statement of a repeatable-read transaction. Its message asks for all
+// that is usually needed. The rest is asked in the same snapshot: if the message has ended
+// the transaction, the tick is taken again in one that stays open.
+
+// A cursor is what the next tick is compared with.
+type cursor struct {
+	ts       interval.Timestamp
+	snapshot string // empty if there is nothing to go on from
+	feed     string // differs if the feed may have lost a write; empty if there is none
+	events   bool   // the feed reports changes to definitions
+	print    print
+	upstream.Definitions
+}
+
+func (c *cursor) String() string {
+	return strings.Join([]string{c.snapshot, c.feed, strconv.FormatBool(c.events), c.print.glance, c.print.stare,
+		strconv.FormatUint(c.Catalog, 16), strconv.FormatBool(c.Refreshed)}, "|")
+}
+
+func parseCursor(p upstream.Position) cursor {
+	parts := strings.Split(p.Cursor, "|")
+	if len(parts) != 7 {
+		return cursor{}
+	}
+	c := cursor{ts: p.TS, snapshot: parts[0], feed: parts[1], events: parts[2] == "true", print: print{parts[3], parts[4]}}
+	c.Catalog, _ = strconv.ParseUint(parts[5], 16, 64)
+	c.Tracked, c.Refreshed = c.feed != "", parts[6] == "true"
+	return c
+}
+
+// A ticking is one attempt at a tick.
+type ticking struct {
+	*conn
+	since  upstream.Position
+	prev   cursor
+	keep   bool   // leave the transaction open
+	pin    string // if set, export the snapshot; it is a script to run first
+	lock   string // another, which may fail or wait as the user's statement would
+	doubts bool   // a message has failed, so the feed may be gone
+
+	// These say what the message asks for.
+	mode                mode
+	glances, identifies bool
+	watch               watch
+
+	// These are what has been answered.
+	view      view
+	pid, name string // of the backend, and of the exported snapshot
+	loaded    int64
+	hasSchema bool
+	poll      *schema.Poll
+	print     print
+}
+
+// errUnfinished means that a tick needs more than its message has asked for.
+var errUnfinished = errors.New("txcache: the tick needs an open transaction")
+
+func (c *conn) ticking(r upstream.Request, keep bool) *ticking {
+	t := &ticking{conn: c, since: r.Since, prev: parseCursor(r.Since), keep: keep, mode: mode(c.db.feed.mode.Load())}
+	t.glances = t.prev.snapshot != "" && !t.prev.events
+	return t
+}
+
+// script returns the message, which must follow the end of any transaction.
+func (t *ticking) script() string {
+	script := beginSQL + t.pin + t.lock + "SELECT pg_catalog.pg_current_snapshot(), pg_catalog.pg_backend_pid(), " +
+		"pg_catalog.timestamptz_send(pg_catalog.pg_conf_load_time()), " + t.mode.expression(t.prev.snapshot)
+	if t.pin != "" {
+		script += ", pg_catalog.pg_export_snapshot()"
+	}
+	var more string
+	if t.identifies = t.epoch == 0 || t.since.Epoch != 0 && t.epoch != t.since.Epoch; t.identifies {
+		more = "; " + identifySQL
+	}
+	if t.glances {
+		more += "; " + t.glanceSQL()
+	}
+	switch {
+	case !t.keep:
+		return script + more + "; COMMIT"
+	case more != "":
+		return script + "; " + strings.TrimSuffix(savepoint, "; ") + more + "; " + undo
+	}
+	return script
+}
+
+// conclude takes the outcome of the message, and does whatever else the tick needs. After
+// an error no transaction is open, unless the connection is lost.
+func (t *ticking) conclude(ctx context.Context, results []wire.Result, err error) (upstream.Tick, error) {
+	open, keep := t.keep || err != nil, t.keep
+	var tick upstream.Tick
+	for tries := 0; ; tries++ {
+		if err == nil {
+			tick, err = t.interpret(ctx, results)
+		} else if refused(err) && tries < 2 { // ask for each part by itself, to find which fails
+			t.mode, t.glances, t.doubts = noFeed, false, true
+			err = errUnfinished
+		}
+		if tries > 2 || !errors.Is(err, errUnfinished) && !errors.Is(err, ErrPinAgain) {
+			break
+		}
+		before := ""
+		if open {
+			before = "ROLLBACK; "
+		}
+		t.keep, t.lock, t.poll, t.print, open = true, "", nil, print{}, true
+		results, err = t.Query(ctx, before+t.script())
+	}
+	if open && (err != nil || !keep) && t.link.Valid() && ctx.Err() == nil {
+		if _, endErr := t.Query(ctx, "ROLLBACK"); endErr != nil {
+			t.link.Spoil()
+			return upstream.Tick{}, endErr
+		}
+	} else if open && err != nil {
+		t.link.Spoil()
+		return upstream.Tick{}, err
+	}
+	if code := wire.Code(err); t.lock != "" && (code == "55P03" || code == "57014" || code == "40P01") {
+		return upstream.Tick{}, err
+	} else if err != nil && ctx.Err() == nil {
+		return upstream.Tick{}, fmt.Errorf("%w: %s", upstream.ErrNoTick, describe(err))
+	}
+	return tick, err
+}
+
+// describe leaves out the server's message, which may quote a value.
+func describe(err error) string {
+	if code := wire.Code(err); code == "42501" {
+		return "the role may not read the system catalogs (SQLSTATE 42501)"
+	} else if code != "" {
+		return "SQLSTATE " + code
+	}
+	return err.Error()
+}
+
+// more asks for something else in the tick's snapshot.
+func (t *ticking) more(ctx context.Context, script func() string) ([]wire.Result, error) {
+	if !t.keep {
+		return nil, errUnfinished
+	}
+	results, err := sheltered{t.conn}.Query(ctx, script())
+	if code := wire.Code(err); code == "26000" || code == "42P05" {
+		results, err = sheltered{t.conn}.Query(ctx, script())
+	}
+	return results, err
+}
+
+func (t *ticking) interpret(ctx context.Context, results []wire.Result) (tick upstream.Tick, err error) {
+	if err := t.parse(ctx, results); err != nil {
+		return tick, err
+	}
+	tick = upstream.Tick{Position: upstream.Position{Epoch: t.epoch, TS: t.view.ts}}
+	tick.Config = t.db.reloads.note(t.backends[t.pid], t.loaded)
+	prev := t.prev
+	if t.epoch != t.since.Epoch || t.view.ts < prev.ts {
+		prev = cursor{}
+	}
+	if prev.snapshot != "" && prev.ts == t.view.ts {
+		// Nothing committed, so whatever differs is left for a step that can carry it.
+		tick.Cursor, tick.Definitions = t.since.Cursor, prev.Definitions
+		_, _, err := t.writes(ctx, &prev, false)
+		return tick, err
+	}
+	if err := t.detect(ctx); err != nil {
+		return tick, err
+	}
+	next := cursor{ts: t.view.ts, snapshot: t.view.text, print: prev.print, Definitions: prev.Definitions}
+	changes, suspect := t.logged(&prev, &next)
+	defined, err := t.redefined(ctx, &prev, &next, suspect)
+	if err != nil {
+		return tick, err
+	}
+	changes = tag.Compact(append(changes, defined...), math.MaxInt)
+	from, written, err := t.writes(ctx, &prev, next.feed != prev.feed || len(defined) > 1)
+	if err != nil {
+		return tick, err
+	}
+	if len(written) > 0 {
+		changes = tag.Compact(append(changes, written...), math.MaxInt)
+	}
+	if prev.snapshot != "" && from < t.view.ts {
+		tick.Steps = []upstream.Step{{From: from, To: t.view.ts, Changes: changes}}
+	}
+	tick.Cursor, tick.Definitions = next.String(), next.Definitions
+	return tick, nil
+}
+
+// parse reads the answer to the message, and makes sure of the epoch.
+func (t *ticking) parse(ctx context.Context, results []wire.Result) error {
+	head, err := row(results, 0, 4)
+	if err != nil {
+		return err
+	}
+	if t.view, err = parseView(head[0]); err != nil || len(head[2]) != 8 {
+		return errReply
+	}
+	t.pid, t.loaded, t.name = head[1], int64(binary.BigEndian.Uint64([]byte(head[2]))), head[len(head)-1]
+	if t.hasSchema = t.mode != noFeed || head[3] == "true"; t.mode != noFeed {
+		t.read(head[3])
+	}
+	if results = results[1:]; t.identifies {
+		if err := t.identify(results, 0); err != nil {
+			return err
+		}
+		results = results[1:]
+	}
+	if t.glances {
+		if err := t.glanced(results); err != nil {
+			return err
+		}
+	}
+	if t.backends[t.pid] != nil {
+		return nil
+	}
+	t.db.pooled.Store(true)
+	if results, err = t.more(ctx, func() string { return identifySQL }); err != nil {
+		return err
+	}
+	return t.identify(results, 0)
+}
