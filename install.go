@@ -18,6 +18,9 @@ import (
 // db must connect as the tables' owner; for triggers, it may be a plain lib/pq one.
 // Install is idempotent, and waits for a table's lock only briefly. Run it again after
 // a migration: until then, new tables and indexes cost hits but never correctness.
+//
+// The triggers' copy of a large write counts against temp_file_limit. The command
+// "txcache install -coarse" exempts a table, and Install keeps that choice.
 func Install(ctx context.Context, db *sql.DB, tables ...string) error {
 	wal, err := walOf(ctx, db)
 	if err != nil {

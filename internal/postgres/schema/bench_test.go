@@ -60,9 +60,14 @@ func BenchmarkWrite(b *testing.B) {
 			{"insert", "INSERT INTO %s VALUES (-$1::int, $1 %% 5000, 'name', 1, 0, now())"},
 			{"delete", "DELETE FROM %s WHERE id = $1"},
 		} {
-			for _, mode := range []string{"unprepared", "prepared"} {
+			for _, mode := range []string{"unprepared", "prepared", "coarse"} { // the last only logs a constant row
 				b.Run(fsync+"/"+w.name+"/"+mode, func(b *testing.B) {
 					c := twins(b, fsync, "synchronous_commit=on")
+					if mode == "coarse" {
+						if err := Install(b.Context(), c.db, Options{Tables: []string{"tracked"}, Grain: Coarse}); err != nil {
+							b.Fatal(err)
+						}
+					}
 					writer := func(table string) func() time.Duration {
 						query, id := fmt.Sprintf(w.sql, table), 0
 						stmt, err := c.db.Prepare(query)

@@ -33,6 +33,15 @@ type bodyData struct {
 	typed   bool
 }
 
+// mergeFixed has, by major version, the first release of PostgreSQL that reports
+// both of a MERGE and another write to the same table in one WITH query.
+var mergeFixed = map[int]int{15: 150016, 16: 160012, 17: 170008, 18: 180002}
+
+// LosesMerges reports whether the server is from before that.
+func (d bodyData) LosesMerges() bool {
+	return d.table.ServerVersion < mergeFixed[d.table.ServerVersion/10000]
+}
+
 // From sets Rows.
 func (d bodyData) From(rows string) bodyData {
 	d.Rows = rows

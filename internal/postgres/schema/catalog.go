@@ -33,11 +33,12 @@ type table struct {
 	Triggers  []trigger
 
 	// Only in a full description.
-	Parents   []uint32
-	Partition bool
-	Indexes   []index
-	Extension bool // it belongs to one
-	Owned     bool // the feed's owner has the rights of its owner
+	Parents       []uint32
+	Partition     bool
+	ServerVersion int
+	Indexes       []index
+	Extension     bool // it belongs to one
+	Owned         bool // the feed's owner has the rights of its owner
 
 	// Only in a full description, and only for the WAL feed.
 	Unlogged        bool
@@ -240,6 +241,10 @@ func (t *table) installed() (s spec, problem string) {
 		return spec{}, "it has gained its first child table"
 	case t.Kind == partitionedTable && !s.Routed:
 		return spec{}, "its triggers are from a release that missed some writes to partitions"
+	case t.Kind == partitionedTable && slices.ContainsFunc(s.Columns, func(name string) bool {
+		return t.column(name).Generated && !slices.Contains(s.Generated, name)
+	}):
+		return spec{}, "a generated column has taken the name of another"
 	}
 	return s, ""
 }

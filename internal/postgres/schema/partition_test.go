@@ -15,6 +15,7 @@ func TestMergeIntoPartitionsIsLoggedWhole(t *testing.T) {
 	p := c.oid("p")
 	c.expect("UPDATE p SET merge_count = 1 WHERE id = 2", tags(p, changed(2), "id=2"))
 	c.expect("DO $$ BEGIN UPDATE p SET state = 'x' WHERE id = 2; END $$", tags(p, changed(1), "id=2"))
+	c.expect("SELECT run('UPDATE p SET merge_count = 2 WHERE id = 2')", tags(p, changed(2), "id=2"))
 	if pgtest.Version(t) < 15 {
 		return
 	}
@@ -24,7 +25,7 @@ func TestMergeIntoPartitionsIsLoggedWhole(t *testing.T) {
 		"CREATE PROCEDURE step() LANGUAGE plpgsql AS $$ BEGIN " + move + "; END $$")
 	for _, write := range []string{
 		move, "EXPLAIN ANALYZE/**/" + move, "SELECT move() -- update", "EXECUTE move -- update", "CALL step() -- update",
-		"SELECT run('MER' || $$" + move[3:] + "$$)", "DO $$ BEGIN PERFORM move() /* update */; END $$",
+		"SELECT run('MER' || $$" + move[3:] + "$$)", "SELECT run('EXECUTE move -- update')", "DO $$ BEGIN PERFORM move() /* update */; END $$",
 	} {
 		c.expect(write, tags(p, all))
 	}
@@ -44,4 +45,8 @@ func TestRoutedRowsHaveNoGeneratedKeys(t *testing.T) {
 	c.expect("INSERT INTO u (id) VALUES (1), (3), (4)", tags(u, all, "id=1", "id=3", "id=4"))
 	c.expect("UPDATE u SET id = 2, email = 'X' WHERE id = 1", tags(u, changed(0, 1, 2), "id=1", "id=2"))
 	c.expect("UPDATE u SET id = 1, email = 'X' WHERE id > 2", tags(u, changed(0, 1, 2), "id=1", "id=3", "id=4"))
+
+	c.exec("ALTER TABLE u DROP low, DROP email, ADD email text GENERATED ALWAYS AS (id::text) STORED")
+	c.expectTracked(false, "u")
+	c.expectProblem("u", "generated column")
 }

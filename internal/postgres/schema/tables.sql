@@ -28,6 +28,7 @@ SELECT pg_catalog.json_build_object(
 {{- if .Full}}
   'Parents', ARRAY(SELECT inhparent::pg_catalog.int8 FROM pg_catalog.pg_inherits WHERE inhrelid = c.oid),
   'Partition', relispartition,
+  'ServerVersion', pg_catalog.current_setting('server_version_num')::pg_catalog.int4,
   'Indexes', ARRAY(
     SELECT pg_catalog.json_build_object('Unique', indisunique, 'Columns', (indkey::pg_catalog.int2[])[0:indnkeyatts - 1],
       'Name', (SELECT i.relname FROM pg_catalog.pg_class i WHERE i.oid = indexrelid), 'Primary', indisprimary,

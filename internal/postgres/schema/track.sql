@@ -46,28 +46,28 @@ DECLARE
   total int8;
   cols int8; -- NULL for all
   keys int4[]; -- NULL for all rows
-{{- if .Routed}}
+{{- if or .Routed .LosesMerges}}
   command text COLLATE "C";
 {{- end}}
 BEGIN
 {{- if .Columns}}
-  IF TG_OP = 'UPDATE' THEN
-    {{- if .Routed}}
-    -- The transition tables of a MERGE lack the rows that it moves, and can have wrong ones.
-    -- Nothing tells a MERGE but its text, which is the client's or in the calling frame.
+  <<finely>> BEGIN
+  {{- if or .Routed .LosesMerges}}
+  -- Nothing tells a MERGE but its text, which is the client's or in the calling frame.
+  IF {{if .LosesMerges}}true{{else}}TG_OP = 'UPDATE'{{end}} THEN
     GET DIAGNOSTICS command = PG_CONTEXT;
     command := CASE WHEN strpos(command, chr(10)) = 0 THEN current_query()
-      WHEN starts_with(split_part(command, chr(10), 2), 'SQL statement "') THEN command END;
-    IF (octet_length(command) < 1000000 AND command ~* 'update|delete' AND command !~* '[[:<:]](merge|execute)[[:>:]]') IS NOT TRUE THEN
-      total := {{.Limits.ColumnRows}} + 1;
-    ELSE
-    {{- end}}
+      WHEN starts_with(split_part(command, chr(10), 2), 'SQL statement "') THEN replace(command, ' at EXECUTE', '') END;
+    EXIT finely WHEN command IS NULL OR octet_length(command) > 1000000
+      OR command !~* 'insert|update|delete|copy' OR command ~* '[[:<:]]execute[[:>:]]'
+      OR command ~* '[[:<:]]merge[[:>:]]' AND (false
+        {{- if .Routed}} OR TG_OP = 'UPDATE'{{end}}{{if .LosesMerges}} OR command ~* '[[:<:]]with[[:>:]]'{{end}});
+  END IF;
+  {{- end}}
+  IF TG_OP = 'UPDATE' THEN
     -- The two counts differ if a row was lost on its way to another partition.
     PERFORM FROM txcache_old LIMIT {{.Limits.ColumnRows}} + 1;
     GET DIAGNOSTICS total = ROW_COUNT;
-    {{- if .Routed}}
-    END IF;
-    {{- end}}
     IF total = 1 THEN
       BEGIN
         SELECT {{.Typed.Changed}}, {{if .Keys}}ARRAY[{{.Paired.Hashes "o."}}]{{else}}NULL::int4[]{{end}}
@@ -143,6 +143,7 @@ BEGIN
   ELSIF TG_OP = 'DELETE' THEN
     {{- template "rows" .From "txcache_old"}}
   END IF;
+  END;
 {{- end}}
   INSERT INTO txcache.log VALUES (pg_current_xact_id(), TG_RELID, coalesce(cols, -1), keys);
   IF {{.TrimDue}} THEN

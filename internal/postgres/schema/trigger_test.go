@@ -58,6 +58,35 @@ func TestWritesAreTagged(t *testing.T) {
 	c.expectPoll("COPY", tags(o, all, "id=77"))
 }
 
+// Older minor releases leave one of the two out of the transition tables.
+func TestMergeBesideAnotherWriteIsLogged(t *testing.T) {
+	t.Parallel()
+	c := installed(t, counters)
+	o := c.oid("t")
+	write := "WITH w AS (UPDATE t SET n = n + 1 WHERE id = 1) MERGE INTO t USING (VALUES (2)) s (id) ON t.id = s.id WHEN MATCHED THEN UPDATE SET n = n + 1"
+	if pgtest.Version(t) < 15 {
+		write = "WITH merge AS (UPDATE t SET n = n + 1 WHERE id = 1) UPDATE t SET n = n + 1 WHERE id = 2"
+	}
+	c.poll()
+	c.exec(write)
+	changes := c.poll().Changes
+	for _, read := range tags(o, changed(1), "id=1", "id=2") {
+		if !slices.ContainsFunc(changes, read.Overlaps) {
+			t.Errorf("%v is not among the changes %v", read, changes)
+		}
+	}
+
+	old, err := readCatalog(t.Context(), c, true, o)
+	if err != nil {
+		t.Fatal(err)
+	}
+	old.tables[0].ServerVersion = 180000
+	trackers := []tracker{old.tracker(old.tables[0], Fine)}
+	c.exec(functionsSQL(trackers) + triggersSQL(trackers))
+	c.expect(write, tags(o, all))
+	c.expect("WITH w AS (DELETE FROM t WHERE id = 3) INSERT INTO t VALUES (-1)", tags(o, all, "id=3", "id=-1"))
+}
+
 func TestLargeWritesWiden(t *testing.T) {
 	t.Parallel()
 	c := installed(t, `CREATE TABLE t (id int PRIMARY KEY, n int)`)
