@@ -8,25 +8,29 @@ IF TG_EVENT = 'sql_drop' THEN
       WHERE object_type = 'trigger' AND starts_with(address_names[3], 'txcache_');
     END IF;
   ELSIF TG_TAG IN ('ALTER TABLE', 'CREATE TABLE', 'CREATE TABLE AS', 'SELECT INTO', 'CREATE SCHEMA', 'CREATE FOREIGN TABLE', 'ALTER FOREIGN TABLE') THEN
-    FOR blocked IN
-      SELECT objid, bool_or(command_tag <> 'ALTER TABLE') AS created, bool_or(in_extension) AS packaged
-      FROM pg_event_trigger_ddl_commands() WHERE object_type IN ('table', 'foreign table') AND schema_name <> 'pg_temp'
-      GROUP BY objid
-    LOOP
-      -- Writes may be missed from when a trigger is switched off until it is on again.
-      INSERT INTO txcache.log
-      SELECT pg_current_xact_id(), CASE WHEN tgname = 'guard' THEN {{.LogEdited}} ELSE tgrelid END, -1, NULL
-      FROM pg_trigger g WHERE tgrelid = blocked.objid AND age(xmin) <= 0 AND {{template "is ours"}} LIMIT 1;
-      BEGIN
-        PERFORM txcache.track_again(blocked.objid) WHERE FOUND;
-        -- A restore, which is known by this setting, brings triggers of the same names.
-        IF NOT blocked.packaged AND current_setting('check_function_bodies')::bool THEN
-          PERFORM txcache.track_new(blocked.objid, blocked.created);
-        END IF;
-      EXCEPTION WHEN OTHERS THEN
-        RAISE LOG 'txcache: % is not tracked: %', blocked.objid::regclass, SQLERRM;
-      END;
-    END LOOP;
+    BEGIN
+      FOR blocked IN
+        SELECT objid, bool_or(command_tag <> 'ALTER TABLE') AS created, bool_or(in_extension) AS packaged
+        FROM pg_event_trigger_ddl_commands() WHERE object_type IN ('table', 'foreign table') AND schema_name <> 'pg_temp'
+        GROUP BY objid
+      LOOP
+        -- Writes may be missed from when a trigger is switched off until it is on again.
+        INSERT INTO txcache.log
+        SELECT pg_current_xact_id(), CASE WHEN tgname = 'guard' THEN {{.LogEdited}} ELSE tgrelid END, -1, NULL
+        FROM pg_trigger g WHERE tgrelid = blocked.objid AND age(xmin) <= 0 AND {{template "is ours"}} LIMIT 1;
+        BEGIN
+          PERFORM txcache.track_again(blocked.objid) WHERE FOUND;
+          -- A restore, which is known by this setting, brings triggers of the same names.
+          IF NOT blocked.packaged AND current_setting('check_function_bodies')::bool THEN
+            PERFORM txcache.track_new(blocked.objid, blocked.created);
+          END IF;
+        EXCEPTION WHEN OTHERS THEN
+          RAISE LOG 'txcache: % is not tracked: %', blocked.objid::regclass, SQLERRM;
+        END;
+      END LOOP;
+    EXCEPTION WHEN OTHERS THEN
+      NULL; -- the server cannot describe the command
+    END;
     -- PostgreSQL rejects writes that reach a foreign child through a table with transition tables.
     FOR blocked IN
       WITH RECURSIVE above (rel) AS (

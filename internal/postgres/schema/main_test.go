@@ -146,12 +146,6 @@ func (c *client) pollSQL() string {
 	return PollSQL(c.prev, c.watch, c.all)
 }
 
-// eachReader runs a test once by txcache.poll and once by txcache.tick.
-func eachReader(t *testing.T, test func(t *testing.T, ticks bool)) {
-	t.Run("poll", func(t *testing.T) { test(t, false) })
-	t.Run("tick", func(t *testing.T) { test(t, true) })
-}
-
 // pollWith also runs a query in the poll's snapshot.
 func (c *client) pollWith(query string) (Poll, wire.Result) {
 	c.t.Helper()

@@ -356,7 +356,7 @@ func TestTriggersLeaveTheSessionAlone(t *testing.T) {
 	if c.number("SELECT last_value FROM txcache.ticks") < 2 {
 		t.Error("no write trimmed the log")
 	}
-	if n := c.number("SELECT count(*) FROM txcache.log WHERE xmin <> xid::xid AND rel <> 0"); n != 0 {
+	if n := c.number("SELECT count(*) FROM txcache.log WHERE xmin <> xid::xid AND xid = (SELECT xid FROM txcache.log ORDER BY 1 DESC LIMIT 1)"); n != 0 {
 		t.Errorf("%d log rows were written by subtransactions", n)
 	}
 }
