@@ -57,12 +57,7 @@ type FunctionStatistics struct{ Hits, Misses uint64 }
 
 // Stats returns the statistics of db's cache, or zero if db has none.
 func Stats(db *sql.DB) Statistics {
-	if db == nil {
-		return Statistics{}
-	}
-	ctx, cancel := context.WithTimeout(context.Background(), time.Second) // in case of a wrapper
-	defer cancel()
-	found, _ := bridge.Of(ctx, db)
+	found := bridgeOf(db)
 	if found == nil {
 		return Statistics{}
 	}
@@ -81,6 +76,17 @@ func Stats(db *sql.DB) Statistics {
 		stats.PinAge, stats.FeedLag = s.PinAges[0], min(s.TickAge, s.PinAges[stats.Pins-1])
 	}
 	return stats
+}
+
+// bridgeOf returns nil if db has no cache.
+func bridgeOf(db *sql.DB) *bridge.DB {
+	if db == nil {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second) // in case of a wrapper
+	defer cancel()
+	found, _ := bridge.Of(ctx, db)
+	return found
 }
 
 // Clear drops every entry of db's cache, and with txcache_redis those of every

@@ -30,6 +30,38 @@ type Account struct {
 // Misses adds up the kinds.
 func (a *Account) Misses() uint64 { return a.NeverSeen + a.Evicted + a.Invalidated + a.NoFittingPin }
 
+// cures go by the kind of reason.
+var cures = map[string]string{
+	"clock":             "Pass the time as an argument, rounded so that it repeats.",
+	"volatile function": "Declare the function STABLE or IMMUTABLE, if it is.",
+	"unproved function": "Write the function in SQL or plain PL/pgSQL, with a true label.",
+	"setting":           "Name the setting with a literal.",
+	"too complex":       "Pass long lists as one array.",
+	"too large":         "Raise txcache_max_entry, or read fewer rows.",
+	"unfinished":        "Read all the rows, or add a LIMIT.",
+	"uncacheable read":  "Move the uncacheable read out of the function.",
+	"argument type":     "Pass plain values.",
+}
+
+// Cure says what may bring more hits, if anything is known to.
+func (a *Account) Cure() string {
+	switch seldom := a.Hits < a.Misses(); {
+	case a.Reason.Kind != "":
+		return cures[a.Reason.Kind]
+	case a.Precision == "everything":
+		return "Run txcache install, so that its tables are tracked."
+	case seldom && a.Evicted > a.Misses()/2:
+		return "Raise txcache_size."
+	case seldom && a.Invalidated > a.Misses()/2 && a.Precision == "table":
+		return "Reach the rows by an indexed key, or accept older ones with AllowStale."
+	case seldom && a.Invalidated > a.Misses()/2:
+		return "Its rows change between reads. Read fewer columns, or accept older ones with AllowStale."
+	case !a.Admitted && a.NeverSeen > a.Misses()/2:
+		return "Its arguments seldom repeat. Round those that are times."
+	}
+	return ""
+}
+
 func (all *ledgers) name(tables map[uint32]string) {
 	for oid, name := range tables {
 		if all.named.Load() < maxNames {
