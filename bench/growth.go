@@ -108,17 +108,21 @@ func (b *bench) openLoad(ctx context.Context, l *load) (dsn string, err error) {
 	if l.cached, err = b.open("txcache", dsn); err != nil {
 		return "", err
 	}
-	return dsn, settle(l.cached, func() (err error) {
-		for n := 0; n < l.entries && err == nil; n++ {
-			err = readTwice(ctx, l.cached, slot{N: n, Tables: l.tables})
-		}
-		return err
-	})
+	return dsn, settle(l.cached, func() error { return fill(ctx, l.cached, slot{Tables: l.tables}, l.entries) })
 }
 
-// readTwice makes an entry that earns its keep.
-func readTwice(ctx context.Context, db *sql.DB, s slot) error {
-	return errors.Join(failure(cachedSlot(ctx, db, s)), failure(cachedSlot(ctx, db, s)))
+// fill reads slots from s up to number end, each twice so that it earns its keep. Many share
+// a transaction, as a call that misses on the *sql.DB begins one of its own.
+func fill(ctx context.Context, db *sql.DB, s slot, end int) (err error) {
+	for s.N < end && err == nil {
+		err = view(ctx, db, func(tx *sql.Tx) (err error) {
+			for last := min(s.N+200, end); s.N < last && err == nil; s.N++ {
+				err = errors.Join(failure(cachedSlot(ctx, tx, s)), failure(cachedSlot(ctx, tx, s)))
+			}
+			return err
+		})
+	}
+	return err
 }
 
 // cases returns one case that hits hot entries, each for the first time since the
@@ -150,13 +154,11 @@ func (b *bench) heap(ctx context.Context, dsn string) error {
 		return err
 	}
 	var most float64
-	for n, entries := 1, 10*size/entry; n <= entries; n++ {
-		if err := readTwice(ctx, db, slot{N: n, Tables: 1, Padding: entry}); err != nil {
+	for look, step := 0, 10*size/entry/looks; look < looks; look++ {
+		if err := fill(ctx, db, slot{N: look * step, Tables: 1, Padding: entry}, (look+1)*step); err != nil {
 			return err
 		}
-		if n%(entries/looks) == 0 {
-			most = max(most, liveHeap()-before)
-		}
+		most = max(most, liveHeap()-before)
 	}
 	b.publish(sentence("Offered ten times its %d MB, a cache had a live heap of %s MB; less %d MB: %s.", size>>20, report.Number(most/(1<<20)), heapConstant>>20,
 		report.Target{AtMost: level}.Judge(measure.Sample{max(most-heapConstant, 0) / float64(size)})))

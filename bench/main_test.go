@@ -22,7 +22,7 @@ func TestMain(m *testing.M) {
 
 func TestTinyRun(t *testing.T) {
 	var out strings.Builder
-	args := strings.Fields("-only micro,futile,started,mix -match ^(hit|miss|plain|local|stale|pool|rewritten.join..Tx)$ " +
+	args := strings.Fields("-only micro,futile,started,desk,mix -match ^(hit|miss|plain|local|stale|pool|rewritten.join..Tx)$ " +
 		"-time 0.005 -data 0.002 -repeats 1 -clients 2 -pg shared_buffers=16MB")
 	if err := run(t.Context(), args, &out, io.Discard); err != nil {
 		t.Fatal(err)
@@ -33,6 +33,7 @@ func TestTinyRun(t *testing.T) {
 		`txcache, default, on the.*\dx, \S+ ≥2x .* 0/\d`,
 		`memoised hit.*\dx.* ≤2x`,
 		`rewritten join, Tx.*\dx, \S+ ≥0.85x`,
+		`txcache .*≥2.5x .* [1-9]\d*\.\d%`, // the help desk has hits
 		`Against a warm lib/pq: .*\dx, \S+ ≥0.7x`,
 	} {
 		if !regexp.MustCompile(row).MatchString(out.String()) {

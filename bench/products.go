@@ -104,7 +104,8 @@ func expect(db *sql.DB, want outcome, f func() error) error {
 
 // settle repeats pass until all its reads hit. Neither the first read nor the second need store an entry.
 func settle(db *sql.DB, pass func() error) (err error) {
-	for end := time.Now().Add(30 * time.Second); time.Now().Before(end); time.Sleep(10 * time.Millisecond) {
+	for passes, end := 0, time.Now().Add(30*time.Second); passes < 4 || time.Now().Before(end); time.Sleep(10 * time.Millisecond) {
+		passes++
 		var failed error
 		err = expect(db, hits, func() error { failed = pass(); return failed })
 		if err == nil || failed != nil {
