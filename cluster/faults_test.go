@@ -36,10 +36,15 @@ func (l *ledger) write(ctx context.Context, s *site) error {
 	if _, err := s.admin.ExecContext(ctx, "UPDATE slots SET value = $1 WHERE id = $2", k, k%slots); err != nil {
 		return err
 	}
+	l.record()
+	return nil
+}
+
+// record notes that the next write has committed.
+func (l *ledger) record() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.committed = append(l.committed, time.Now())
-	return nil
 }
 
 // before returns the last write that was known to have committed by a time.

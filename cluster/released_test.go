@@ -28,8 +28,8 @@ func TestRollingDeploy(t *testing.T) {
 			daemon := c.spawnFrom(released, "daemon")
 			pgtest.Eventually(t, "the released daemon to lead", daemon.log.leads)
 			old, current := c.spawnFrom(released, "node").join(), c.spawn("node")
-			honoursTokens(old, current)
-			honoursTokens(current, old)
+			c.honoursTokens(old, current)
+			c.honoursTokens(current, old)
 
 			t.Cleanup(c.readers.Wait)
 			background(t, 10*time.Millisecond, func(ctx context.Context) error { return c.write(ctx, c.site) })
@@ -49,16 +49,16 @@ func TestRollingDeploy(t *testing.T) {
 	}
 }
 
-// honoursTokens leaves the slots as it found them.
-func honoursTokens(writer, reader *process) {
-	reader.t.Helper()
-	for _, value := range []int{-1, 1} {
-		o := order{Read: []int{1}, Through: "version", MaxAge: time.Minute}
-		reader.do(o)
-		o.After = writer.do(order{Write: &[2]int{1, value}}).Token
-		if got := reader.do(o).Values[0]; got != value {
-			reader.t.Fatalf("after the other build wrote %d, got %d", value, got)
-		}
+// honoursTokens has writer make the ledger's next write, to a slot that reader has cached.
+func (c *checker) honoursTokens(writer, reader *process) {
+	c.t.Helper()
+	k := c.before(time.Now()) + 1
+	o := order{Read: []int{k % slots}, Through: "version", MaxAge: time.Minute}
+	reader.do(o)
+	o.After = writer.do(order{Write: &[2]int{k % slots, k}}).Token
+	c.record()
+	if got := reader.do(o).Values[0]; got != k {
+		c.t.Fatalf("after the other build wrote %d, got %d", k, got)
 	}
 }
 
