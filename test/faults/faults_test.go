@@ -92,8 +92,8 @@ func newRun(t *testing.T, feed feedtest.Feed) *run {
 	feed.Install(t, r.dsn, "heads", "evens", "odds")
 	r.proxy, r.outside = pgtest.NewProxy(t, r.dsn), pgtest.NewProxy(t, r.dsn)
 	r.clients = []*client{
-		{db: feed.Open(t, r.proxy.DSN()+" txcache_size=4MB"), staleness: time.Second},
-		{db: feed.Open(t, r.proxy.DSN()+" txcache_size=1MB txcache_max_pins=3 txcache_staleness=250ms"), staleness: 250 * time.Millisecond},
+		{db: feed.Open(t, r.proxy.DSN()+" txcache_size=4MB txcache_selects=all"), staleness: time.Second},
+		{db: feed.Open(t, r.proxy.DSN()+" txcache_size=1MB txcache_max_pins=3 txcache_staleness=250ms txcache_selects=all"), staleness: 250 * time.Millisecond},
 	}
 	for _, c := range r.clients {
 		c.db.SetMaxOpenConns(poolSize)

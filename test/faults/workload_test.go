@@ -202,15 +202,15 @@ func (l *workload) keepWriting(stop context.Context, c *client, w int) {
 }
 
 // freshness returns a context with a random rule, and what that promises as of now.
-func (l *workload) freshness(ctx context.Context, c *client) (_ context.Context, r rule, stale bool) {
+func (l *workload) freshness(ctx context.Context, c *client) (_ context.Context, r rule) {
 	switch n := rand.IntN(1000); {
 	case n < 1:
-		return txcache.Bypass(ctx), rule{since: now()}, false
+		return txcache.Bypass(ctx), rule{since: now()}
 	case n < 4:
-		return txcache.Fresh(ctx), rule{since: now()}, false
+		return txcache.Fresh(ctx), rule{since: now()}
 	case n < 700:
 		age := []time.Duration{200 * time.Millisecond, 2 * time.Second, 5 * time.Second, 5 * time.Second}[n%4]
-		ctx, r, stale = txcache.AllowStale(ctx, age), rule{since: now() - age}, true
+		ctx, r = txcache.AllowStale(ctx, age), rule{since: now() - age}
 	default:
 		c.mu.Lock()
 		r = rule{now() - c.staleness, c.known}
@@ -219,7 +219,7 @@ func (l *workload) freshness(ctx context.Context, c *client) (_ context.Context,
 	if m := l.mark.Load(); m != nil && rand.IntN(20) == 0 {
 		ctx, r.since = txcache.After(ctx, m.token), max(r.since, m.at)
 	}
-	return ctx, r, stale
+	return ctx, r
 }
 
 func randomReading() reading {
@@ -235,9 +235,9 @@ func randomReading() reading {
 	}
 }
 
-// read runs one read-only transaction, and checks it even if it fails halfway.
+// read runs one read-only transaction or lone SELECT, and checks it even if it fails halfway.
 func (l *workload) read(ctx context.Context, c *client) error {
-	ctx, r, stale := l.freshness(ctx, c)
+	ctx, r := l.freshness(ctx, c)
 	var seen []sighting
 	defer func() {
 		l.violate(l.ledger.check(seen, r))
@@ -255,8 +255,8 @@ func (l *workload) read(ctx context.Context, c *client) error {
 	switch n := rand.IntN(10); {
 	case n < 2:
 		return do(c.db, readPage)
-	case n < 3 && stale:
-		return do(c.db, readJoin)
+	case n < 5: // a lone SELECT, or a call
+		return do(c.db, randomReading())
 	}
 	tx, err := c.db.BeginTx(ctx, readOnly)
 	if err != nil {

@@ -35,7 +35,7 @@ func Tool(t testing.TB, name string) string {
 // PgBouncer starts a PgBouncer in transaction mode in front of dsn's server,
 // until the test ends, and returns dsn with its address. Every database is
 // reachable through it, as any role that exists by now.
-func PgBouncer(t testing.TB, dsn string) string {
+func PgBouncer(t testing.TB, dsn string, settings ...string) string {
 	t.Helper()
 	host, serverPort, _ := net.SplitHostPort(address(t, dsn))
 	port, err := pgserver.FreePort()
@@ -62,7 +62,8 @@ max_client_conn = 300
 ignore_startup_parameters = extra_float_digits
 log_connections = 0
 log_disconnections = 0
-`, host, serverPort, port)))
+%s
+`, host, serverPort, port, strings.Join(settings, "\n"))))
 
 	p, err := dir.Run(Tool(t, "pgbouncer"), "pgbouncer.ini")
 	Check(t, err)

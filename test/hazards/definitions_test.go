@@ -1,0 +1,215 @@
+package hazards
+
+import (
+	"context"
+	"database/sql"
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/txcache/txcache"
+	"github.com/txcache/txcache/internal/testkit/pgtest"
+	"github.com/txcache/txcache/memo"
+)
+
+// stale returns a context whose transactions run at the oldest pin that they may, and sees
+// to it that there is one of the present.
+func (w *world) stale() context.Context {
+	w.Helper()
+	w.pin()
+	return txcache.AllowStale(w.Context(), time.Hour)
+}
+
+// oneOf checks that seen is what lib/pq saw at some time, or a serialization failure.
+func (w *world) oneOf(seen string, instants ...string) {
+	w.Helper()
+	for _, want := range instants {
+		if seen == want {
+			return
+		}
+	}
+	w.fails("40001", seen)
+}
+
+func TestNewPolicyLeaksNothingAtAnOldPin(t *testing.T) {
+	each(t, `CREATE TABLE docs (id int PRIMARY KEY, owner text, public bool, body text);
+		INSERT INTO docs VALUES (1, 'u1', false, 'private'), (2, 'u1', true, 'public'); GRANT SELECT ON docs TO {red};
+		ALTER TABLE docs ENABLE ROW LEVEL SECURITY; CREATE POLICY everyone ON docs USING (public)`, func(w *world) {
+		w.sudo("GRANT {red} TO {app}")
+		read := func(who string, id int) step {
+			return steps(w.script("SET LOCAL ROLE {red} | SET LOCAL app.who = '"+who+"'"), w.query("SELECT body FROM docs WHERE id = $1", id))
+		}
+		w.cached(read("u1", 2))
+		w.cached(read("u2", 2))
+		at, stale := w.pin(), w.stale()
+		before := transact(w.Context(), w.plain, read("u1", 1))
+		w.write("CREATE POLICY own ON docs USING (owner = current_setting('app.who'))")
+		for _, ctx := range []context.Context{w.Context(), stale, at, w.Context()} {
+			w.oneOf(transact(ctx, w.db, read("u1", 1)), before, transact(w.Context(), w.plain, read("u1", 1)))
+			w.oneOf(transact(ctx, w.db, read("u2", 1)), before)
+		}
+		if w.cached(read("u1", 1)) == w.cached(read("u2", 1)) {
+			w.Error("both users see the same")
+		}
+	})
+}
+
+func TestNewIndexesAtAnOldPin(t *testing.T) {
+	each(t, `CREATE TABLE a (id int PRIMARY KEY, v int) WITH (fillfactor = 50); INSERT INTO a SELECT n, n FROM generate_series(1, 2000) n;
+		CREATE TABLE b (n int, aid int); INSERT INTO b VALUES (1, 1), (2, 1); ANALYZE a`, func(w *world) {
+		w.run("one that is unique lets the planner drop a join", func(w *world) {
+			page := w.script("SELECT count(*) FROM b | SELECT count(*) FROM a LEFT JOIN b ON b.aid = a.id")
+			w.cached(w.query("SELECT count(*) FROM b"))
+			before, stale := transact(w.Context(), w.plain, page), w.stale()
+			w.write("DELETE FROM b WHERE n = 2; CREATE UNIQUE INDEX ON b (aid)")
+			w.oneOf(transact(stale, w.db, page), before, transact(w.Context(), w.plain, page))
+			w.cached(page)
+		})
+		w.run("a generic plan uses one that lacks old versions", func(w *world) {
+			w.db.SetMaxOpenConns(1)
+			stmt, err := w.db.Prepare("SELECT id FROM a WHERE v = $1")
+			w.must(err)
+			read := func(v int) step {
+				return func(ctx context.Context, q memo.Querier) string {
+					return pgtest.Tell(q.(*sql.Tx).StmtContext(ctx, stmt).QueryContext(ctx, v))
+				}
+			}
+			at, before := w.pin(), transact(w.Context(), w.plain, w.query("SELECT id FROM a WHERE v = 7"))
+			w.writeAll("UPDATE a SET v = -7 WHERE id = 7 | CREATE INDEX ON a (v)")
+			for v := range 12 {
+				transact(w.fresh(), w.db, read(100+v))
+			}
+			w.oneOf(transact(at, w.db, read(7)), before)
+		})
+	})
+}
+
+func TestFunctionThatReadsANewTemporaryTable(t *testing.T) {
+	each(t, `CREATE FUNCTION scratch() RETURNS int8 STABLE LANGUAGE plpgsql AS 'BEGIN RETURN (SELECT count(*) FROM notes); END'`, func(w *world) {
+		plain, ours := w.conns()
+		stale, read := w.stale(), w.query("SELECT scratch()")
+		for _, write := range []string{"CREATE TEMP TABLE notes (v int)", "INSERT INTO notes VALUES (1)", "INSERT INTO notes VALUES (2)"} {
+			w.both(plain, ours, func(ctx context.Context, c *sql.Conn) string { return w.exec(write)(ctx, c) })
+			transact(stale, ours, read)
+			w.both(plain, ours, func(ctx context.Context, c *sql.Conn) string { return transact(ctx, c, read) })
+		}
+	})
+}
+
+func TestSettingsOfAnExtension(t *testing.T) {
+	w := once(t, "CREATE TABLE words AS SELECT unnest('{word,ward,sword,other}'::text[]) AS w")
+	w.sudo("CREATE EXTENSION pg_trgm")
+	setting, values, query := "pg_trgm.similarity_threshold", []string{"0.1", "0.9"}, "SELECT w FROM words WHERE w % 'word'"
+	if pgtest.Value[bool](t, w.admin, "SELECT count(*) > 0 FROM pg_available_extensions WHERE name = 'vector'") {
+		w.sudo("CREATE EXTENSION vector")
+		w.write(`CREATE TABLE points AS SELECT n, ARRAY[n, n % 7]::vector(2) AS e FROM generate_series(1, 2000) n;
+			CREATE INDEX ON points USING hnsw (e vector_l2_ops); ANALYZE points`)
+		w.install()
+		setting, values, query = "hnsw.ef_search", []string{"10", "200"}, "SELECT n FROM points ORDER BY e <-> '[0,0]' LIMIT 150"
+	}
+	under := func(value string) string {
+		return w.cached(w.script("SET LOCAL enable_seqscan = off | SET LOCAL " + setting + " = " + value + " | " + query))
+	}
+	if under(values[0]) == under(values[1]) {
+		t.Error("the setting made no difference")
+	}
+}
+
+func TestMaintenanceFailsNoOneWhoBeginsAfterIt(t *testing.T) {
+	each(t, `CREATE TABLE a AS SELECT 1 AS v; CREATE TABLE b AS SELECT 1 AS v; CREATE MATERIALIZED VIEW total AS SELECT sum(v) FROM a`, func(w *world) {
+		first := w.query("SELECT v FROM a")
+		for i, c := range []change{
+			{"grant", "SELECT v FROM b", "GRANT SELECT ON b TO {red}"},
+			{"fillfactor", "SELECT v FROM b", "ALTER TABLE b SET (fillfactor = 70)"},
+			{"index", "SELECT v FROM b", "CREATE INDEX ON b (v)"},
+			{"refresh", "SELECT sum FROM total", "UPDATE a SET v = 2; REFRESH MATERIALIZED VIEW total"},
+			{"refresh again", "SELECT sum FROM total", "UPDATE a SET v = 3; REFRESH MATERIALIZED VIEW total"},
+		} {
+			w.run(c.name, func(w *world) {
+				page := steps(first, w.query(fmt.Sprintf("%s /*+ %d */", c.query, i)))
+				stale := w.stale()
+				w.cached(first)
+				before := transact(w.Context(), w.plain, page)
+				if w.write(c.write); !strings.HasPrefix(c.name, "refresh") {
+					w.write("UPDATE a SET v = -v") // so that it cannot move
+				}
+				if seen := transact(stale, w.db, page); seen != before {
+					w.equal(transact(w.Context(), w.plain, page), seen)
+				}
+			})
+		}
+	})
+}
+
+// A first statement that waits for a reload must not see the table as empty.
+func TestReadThatWaitsForATruncation(t *testing.T) {
+	w := once(t, oneTable)
+	read := func(n int) step { return w.query("SELECT count(*) FROM a WHERE id > $1", n) }
+	w.cached(read(0))
+	for n, via := range []func(step) string{
+		func(s step) string { return transact(w.Context(), w.db, s) },
+		func(s step) string { return memoised(s)(w.Context(), w.db) },
+	} {
+		loader, err := w.owner.Begin()
+		w.must(err)
+		pgtest.Exec(w, loader, "TRUNCATE a; INSERT INTO a SELECT n, n FROM generate_series(1, 9) n")
+		seen := make(chan string)
+		go func() { seen <- via(read(n + 1)) }()
+		pgtest.Eventually(t, "the reader to wait", func() bool {
+			return pgtest.Value[bool](t, w.admin, "SELECT count(*) > 0 FROM pg_locks WHERE NOT granted")
+		})
+		w.must(loader.Commit())
+		w.equal(transact(w.Context(), w.plain, read(n+1)), <-seen)
+	}
+}
+
+// With many relations and no event triggers, a tick does not read their columns each time.
+func TestChangesAmongManyRelations(t *testing.T) {
+	w := newWorld(t, lease(t).database(t), mode{feed: usual.feed}, oneTable+`;
+		CREATE VIEW shown AS SELECT v FROM a WHERE id = 1; CREATE TABLE child (id int NOT NULL, v int); INSERT INTO child VALUES (1, 9);
+		DO $$ BEGIN FOR n IN 1..70 LOOP EXECUTE format('CREATE VIEW filler_%s AS SELECT 1', n); END LOOP; END $$`)
+	w.db.SetMaxOpenConns(1)
+	for _, c := range []change{
+		{"column renamed", "SELECT * FROM a WHERE id = 1", "ALTER TABLE a RENAME v TO u | ALTER TABLE a RENAME id TO v | ALTER TABLE a RENAME u TO id"},
+		{"view replaced", "SELECT v FROM shown", "CREATE OR REPLACE VIEW shown AS SELECT 7 AS v"},
+		{"triggers off", "SELECT id FROM a WHERE v = 2", "ALTER TABLE a DISABLE TRIGGER USER; UPDATE a SET id = 0 WHERE v = 2; ALTER TABLE a ENABLE TRIGGER USER"},
+		{"row security", "SELECT count(*) FROM a", "ALTER TABLE a ENABLE ROW LEVEL SECURITY"},
+		{"policy", "SELECT count(*) FROM a", "CREATE POLICY few ON a USING (v < 5)"},
+	} {
+		w.run(c.name, func(w *world) {
+			read := w.query(c.query)
+			before := w.cached(read)
+			for range 4 { // for the connection to come to trust its sentinel
+				w.write("INSERT INTO child VALUES (2, 2)")
+				w.equal(before, read(txcache.AllowStale(w.fresh(), time.Nanosecond), w.db))
+			}
+			w.writeAll(c.write)
+			after := read(w.Context(), w.plain)
+			if w.equal(after, read(txcache.AllowStale(w.Context(), time.Nanosecond), w.db)); after == before {
+				w.Error("the change made no difference")
+			}
+		})
+	}
+	if !pgtest.Value[bool](t, w.db, "SELECT count(*) > 0 FROM pg_prepared_statements WHERE statement LIKE '%''now''%regclass%'") {
+		t.Error("there was no sentinel")
+	}
+}
+
+func TestUnrelatedWorkLeavesEntriesAlone(t *testing.T) {
+	each(t, oneTable+`; CREATE TABLE other (id int PRIMARY KEY, v int); CREATE VIEW shown AS TABLE a;
+		CREATE TABLE events (day int) PARTITION BY LIST (day); CREATE MATERIALIZED VIEW total AS SELECT count(*) FROM other`, func(w *world) {
+		read := w.script("SELECT v FROM a WHERE id = 1 | SELECT v FROM shown WHERE id = 2")
+		for _, write := range []string{
+			"ALTER TABLE other ADD w int", "CREATE INDEX ON other (v)", "GRANT SELECT ON other TO {red}", "TRUNCATE other",
+			"REFRESH MATERIALIZED VIEW total", "CREATE TABLE day1 PARTITION OF events FOR VALUES IN (1)",
+			"CREATE SCHEMA tenant; CREATE TYPE tenant.mood AS ENUM ('sad'); CREATE TABLE tenant.notes (m tenant.mood)",
+			"CREATE FUNCTION tenant.f() RETURNS int LANGUAGE sql AS 'SELECT 1'", "DROP SCHEMA tenant CASCADE",
+			"CREATE TEMP TABLE scratch (v int); GRANT SELECT ON scratch TO {red}; DROP TABLE scratch",
+			"ALTER TABLE other DISABLE TRIGGER USER; INSERT INTO other VALUES (1); ALTER TABLE other ENABLE TRIGGER USER",
+			"sudo CREATE ROLE {app}_new", "DROP TABLE other CASCADE",
+		} {
+			w.run(write, func(w *world) { w.survives(read, write) })
+		}
+	})
+}
