@@ -251,12 +251,13 @@ func TestSpentBudgetRunsWithoutAPin(t *testing.T) {
 	pinned, err := txcache.Pin(t.Context(), f.db)
 	f.must(err)
 	f.write("UPDATE items SET name = 'torch'")
-	defer pinned.Release()
 	f.read(f.fresh(), "torch", miss, itemName, 1)
-	f.read(f.fresh(), "torch", hit, itemName, 1)
+	f.read(f.fresh(), "torch", miss, itemName, 1)
 	if n := f.pins(); n != 1 {
 		t.Errorf("%d pins, want 1", n)
 	}
+	pinned.Release()
+	f.read(f.fresh(), "torch", hit, itemName, 1)
 }
 
 func TestClear(t *testing.T) {

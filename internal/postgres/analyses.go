@@ -42,6 +42,7 @@ type analyses struct {
 	mu     sync.RWMutex
 	all    map[analysisKey]*analysis
 	making map[analysisKey]chan struct{} // closed when done with
+	memos  map[upstream.Digest]*readset.Memo
 	bytes  int
 }
 
@@ -115,15 +116,44 @@ func (a *analysis) size(key analysisKey) int {
 	return a.Size() + len(key.shape) + 96*len(a.relations) + 320
 }
 
-// A beginner begins a transaction with its first script.
-type beginner struct {
-	wire.Querier
-	begin string
+// memo returns what the analyses of one version share.
+func (m *analyses) memo(version upstream.Digest) *readset.Memo {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.memos[version] == nil {
+		if m.memos == nil || len(m.memos) > m.limit>>21 { // each takes 2 MB at most
+			m.memos = map[upstream.Digest]*readset.Memo{}
+		}
+		m.memos[version] = new(readset.Memo)
+	}
+	return m.memos[version]
 }
 
-func (b *beginner) Query(ctx context.Context, script string) ([]wire.Result, error) {
-	script, b.begin = b.begin+script, ""
-	return b.Querier.Query(ctx, script)
+// A prober is the way to the server of an analysis. With its first script it begins a
+// transaction if need be, and checks that the statement has left the settings as they were.
+type prober struct {
+	*Session
+	sent, unsettled bool
+}
+
+func (p *prober) Query(ctx context.Context, script string) ([]wire.Result, error) {
+	if p.sent {
+		return p.link.Query(ctx, script)
+	}
+	if script = p.probeSQL(nil) + "; " + script; p.phase == idle {
+		script = beginSQL + script
+	}
+	p.sent = true
+	was := p.current()
+	results, err := p.link.Query(ctx, script)
+	if err != nil {
+		return nil, err
+	}
+	if is, _ := p.parseProbe(results, nil); is == nil || is.Digest != was.Digest {
+		p.unsettled = true
+		return nil, errReply
+	}
+	return results[1:], nil
 }
 
 var (
@@ -145,16 +175,19 @@ func (s *Session) analyse(ctx context.Context, q *upstream.Query) (*analysis, er
 	} else if q.Tracked {
 		track = schema.Tracked
 	}
-	via := &beginner{Querier: s.link}
-	if s.phase == idle {
-		via.begin = beginSQL
+	via, memo := &prober{Session: s}, new(readset.Memo)
+	if s.temporary == "" { // or else what it finds may depend on the snapshot
+		memo = s.db.analyses.memo(q.Version)
 	}
-	found, err := readset.Analyze(ctx, via, q.Statement, track)
+	found, err := memo.Analyze(ctx, via, q.Statement, track)
+	if via.unsettled {
+		found, err = &readset.Analysis{Reason: reasonUnsettled, Opaque: true}, nil
+	}
 	var a *analysis
 	if err == nil {
 		a, err = s.annotate(ctx, via, found)
 	}
-	if s.phase == idle && via.begin == "" {
+	if s.phase == idle && via.sent {
 		if _, endErr := s.link.Query(ctx, "ROLLBACK"); endErr != nil {
 			s.link.Spoil()
 			err = cmp.Or(err, endErr)
@@ -170,28 +203,22 @@ func (s *Session) analyse(ctx context.Context, q *upstream.Query) (*analysis, er
 func (s *Session) annotate(ctx context.Context, via wire.Querier, found *readset.Analysis) (*analysis, error) {
 	first, _ := slices.BinarySearch(found.Relations, firstUserOID)
 	a := &analysis{Analysis: found, relations: found.Relations[first:], names: map[uint32]string{}}
-	if a.Opaque {
+	if s.at != nil && s.temporary != "" && len(a.Functions) > 0 {
+		a.Reason, a.Transient = cmp.Or(a.Reason, reasonTemporary), true
+	}
+	if a.Reason != (upstream.Reason{}) || len(a.relations) == 0 {
 		return a, nil
 	}
-	was := s.current()
-	results, err := sheltered{via}.Query(ctx, s.probeSQL(nil)+`; SELECT oid, relname, `+place("relnamespace")+`, relkind
-		FROM pg_catalog.pg_class WHERE oid OPERATOR(pg_catalog.=) ANY (`+wire.OIDs(a.relations)+")")
-	if err != nil && !answered(ctx, err) {
+	results, err := via.Query(ctx, "SELECT oid, relname, "+place("relnamespace")+", relkind FROM pg_catalog.pg_class WHERE oid = ANY ("+wire.OIDs(a.relations)+")")
+	if err != nil {
 		return nil, err
 	}
-	if is, _ := s.parseProbe(results, nil); err != nil || is == nil || len(results) < 2 || is.Digest != was.Digest {
-		a.Reason, a.Opaque, a.Transient = reasonUnsettled, true, true // so the analysis is of other settings
-		return a, nil
-	}
-	for _, r := range results[1] {
+	for _, r := range slices.Concat(results...) {
 		name := r[2] + "." + r[1]
 		a.names[numbers(r[0])[0]], a.refreshed = strings.TrimPrefix(name, "public."), a.refreshed || r[3] == "m"
 		if skip := s.db.options.Skip; slices.Contains(skip, strings.ToLower(name)) || slices.Contains(skip, strings.ToLower(r[1])) {
 			a.Reason = upstream.Reason{Kind: "skipped", Detail: "txcache_skip_tables has " + name}
 		}
-	}
-	if s.at != nil && s.temporary != "" && len(a.Functions) > 0 {
-		a.Reason, a.Transient = cmp.Or(a.Reason, reasonTemporary), true
 	}
 	return a, nil
 }

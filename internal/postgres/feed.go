@@ -31,6 +31,8 @@ type Feed interface {
 	// tell. q reads at next's snapshot or a later one, and survives errors. prev is the
 	// zero Export if there is none.
 	Changes(ctx context.Context, q wire.Querier, prev, next Export) (changes []tag.Tag, complete bool, err error)
+	// Redefined comes before a call of Changes in whose step a definition may have changed.
+	Redefined()
 	// Tracked is a readset.Tracker.
 	Tracked(ctx context.Context, q wire.Querier, tables []uint32) (map[uint32]tag.Tracking, error)
 	Close()
@@ -153,18 +155,18 @@ func (t *ticking) logged(prev, next *cursor) (changes []tag.Tag, suspect bool) {
 	if next.Tracked = t.poll != nil; !next.Tracked {
 		return []tag.Tag{tag.Schema}, prev.Tracked
 	}
-	next.feed, next.events = "+"+t.poll.Shared, t.poll.Events && t.mode == ticks
+	next.feed, next.roles, next.events = "+"+t.poll.Shared, t.poll.Roles, t.poll.Events && t.mode == ticks
 	changes = slices.DeleteFunc(slices.Clone(t.poll.Changes), func(c tag.Tag) bool { return c.Table <= schema.Resurvey })
 	suspect = len(changes) < len(t.poll.Changes)
 	if t.poll.Lost || next.feed != prev.feed || next.events != prev.events || suspect && t.mode == polls {
 		return []tag.Tag{tag.Schema}, true
 	}
-	return changes, suspect
+	return changes, suspect || next.roles != prev.roles
 }
 
 // writes returns what the Feed, if there is one, says has changed since from. That is prev,
-// or a later tick that the caller has taken in. With afresh, what it publishes may have changed.
-func (t *ticking) writes(ctx context.Context, prev *cursor, afresh bool) (from interval.Timestamp, changes []tag.Tag, err error) {
+// or a later tick that the caller has taken in.
+func (t *ticking) writes(ctx context.Context, prev *cursor, redefined bool) (from interval.Timestamp, changes []tag.Tag, err error) {
 	f, source := &t.db.feed, t.db.options.Feed
 	if source == nil || t.poll == nil {
 		return prev.ts, nil, nil
@@ -183,11 +185,10 @@ func (t *ticking) writes(ctx context.Context, prev *cursor, afresh bool) (from i
 		if t.keep {
 			q = sheltered{t.conn}
 		}
-		last := f.last
-		if afresh {
-			last = Export{}
+		if redefined {
+			source.Redefined()
 		}
-		changes, complete, err := source.Changes(ctx, q, last, next)
+		changes, complete, err := source.Changes(ctx, q, f.last, next)
 		if err != nil {
 			return 0, nil, err
 		} else if !complete {

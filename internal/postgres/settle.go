@@ -69,7 +69,7 @@ type settling struct {
 func (s *Session) Settle(ctx context.Context, o upstream.Settlement) (out upstream.Settled, err error) {
 	m := settling{Session: s, request: o.Tick}
 	usable := s.phase == idle || s.phase == replayable || s.phase == bound
-	m.closes = s.phase == idle || s.phase == replayable && (o.Last || o.Guard && s.at != nil)
+	m.closes = s.phase == idle || s.phase == replayable && (o.Last || o.Guard && s.at != nil || o.Vital && s.db.spares.crowded())
 	m.checks = o.Guard && usable && (s.unguarded.inexact || len(s.unguarded.relations()) > 0)
 	for _, r := range s.unsettled {
 		if query, _ := r.execution.Companion(); query != "" && usable {

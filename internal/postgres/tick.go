@@ -25,6 +25,7 @@ type cursor struct {
 	ts       interval.Timestamp
 	snapshot string // empty if there is nothing to go on from
 	feed     string // differs if the feed may have lost a write; empty if there is none
+	roles    string // differs if they may have changed
 	events   bool   // the feed reports changes to definitions
 	print    print
 	upstream.Definitions
@@ -32,15 +33,15 @@ type cursor struct {
 
 func (c *cursor) String() string {
 	return strings.Join([]string{c.snapshot, c.feed, strconv.FormatBool(c.events), c.print.glance, c.print.stare,
-		strconv.FormatUint(c.Catalog, 16), strconv.FormatBool(c.Refreshed)}, "|")
+		strconv.FormatUint(c.Catalog, 16), strconv.FormatBool(c.Refreshed), c.roles}, "|")
 }
 
 func parseCursor(p upstream.Position) cursor {
 	parts := strings.Split(p.Cursor, "|")
-	if len(parts) != 7 {
+	if len(parts) != 8 {
 		return cursor{}
 	}
-	c := cursor{ts: p.TS, snapshot: parts[0], feed: parts[1], events: parts[2] == "true", print: print{parts[3], parts[4]}}
+	c := cursor{ts: p.TS, snapshot: parts[0], feed: parts[1], roles: parts[7], events: parts[2] == "true", print: print{parts[3], parts[4]}}
 	c.Catalog, _ = strconv.ParseUint(parts[5], 16, 64)
 	c.Tracked, c.Refreshed = c.feed != "", parts[6] == "true"
 	return c
@@ -189,7 +190,7 @@ func (t *ticking) interpret(ctx context.Context, results []wire.Result) (tick up
 		return tick, err
 	}
 	changes = tag.Compact(append(changes, defined...), math.MaxInt)
-	from, written, err := t.writes(ctx, &prev, next.feed != prev.feed || len(defined) > 1)
+	from, written, err := t.writes(ctx, &prev, len(defined) > 0)
 	if err != nil {
 		return tick, err
 	}

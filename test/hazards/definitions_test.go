@@ -209,7 +209,15 @@ func TestUnrelatedWorkLeavesEntriesAlone(t *testing.T) {
 			"ALTER TABLE other DISABLE TRIGGER USER; INSERT INTO other VALUES (1); ALTER TABLE other ENABLE TRIGGER USER",
 			"sudo CREATE ROLE {app}_new", "DROP TABLE other CASCADE",
 		} {
-			w.run(write, func(w *world) { w.survives(read, write) })
+			w.run(write, func(w *world) {
+				// The WAL feed starts afresh when the tables that it publishes change.
+				if w.feed.Name == "wal" && (strings.Contains(write, "CREATE TABLE") || strings.HasPrefix(write, "DROP")) {
+					w.write(write)
+					w.cached(read)
+					return
+				}
+				w.survives(read, write)
+			})
 		}
 	})
 }

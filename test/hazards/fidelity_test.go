@@ -231,7 +231,7 @@ func TestCancellation(t *testing.T) {
 			go func() {
 				defer func() { cancelled <- time.Now(); cancel() }()
 				for blocked := false; !blocked && ctx.Err() == nil; time.Sleep(time.Millisecond) {
-					_ = w.admin.QueryRow("SELECT EXISTS (SELECT FROM pg_locks WHERE NOT granted)").Scan(&blocked)
+					_ = w.admin.QueryRow("SELECT EXISTS (SELECT FROM pg_locks WHERE waitstart < now() - interval '20 ms')").Scan(&blocked)
 				}
 			}()
 			code, _, _ := strings.Cut(strings.TrimPrefix(s(ctx, q), failure), " ")

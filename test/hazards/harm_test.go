@@ -49,13 +49,14 @@ func TestPinsGiveWayInASmallPool(t *testing.T) {
 	dsn := pgtest.PgBouncer(w, w.appDSN, "default_pool_size = 2")
 	first, second := *w, *w
 	var pinned, over sync.WaitGroup
+	var pages []func()
 	pinned.Add(2)
 	for i, process := range []*world{&first, &second} {
 		process.db = w.feed.Open(w, dsn)
 		hit, miss := w.query(readA), w.query("SELECT v FROM a WHERE id = $1", 100+i)
 		want := transact(w.Context(), w.plain, steps(hit, miss))
 		transact(w.Context(), process.db, hit)
-		defer over.Go(func() {
+		pages = append(pages, func() {
 			got := transact(w.patiently(), process.db, func(ctx context.Context, q memo.Querier) string {
 				seen := hit(ctx, q)
 				pinned.Done()
@@ -67,7 +68,10 @@ func TestPinsGiveWayInASmallPool(t *testing.T) {
 			}
 		})
 	}
-	t.Cleanup(over.Wait)
+	for _, page := range pages {
+		over.Go(page)
+	}
+	over.Wait()
 }
 
 func TestPinsGiveWayAtAConnectionLimit(t *testing.T) {
@@ -91,7 +95,8 @@ func TestPinsGiveWayAtAConnectionLimit(t *testing.T) {
 	for _, tx := range writers {
 		w.must(tx.Commit())
 	}
-	w.hit(func() { w.equal(want, transact(w.Context(), w.db, w.query(readA))) })
+	w.equal(want, transact(w.Context(), w.db, w.query(readA)))
+	w.hit(func() { w.equal(want, w.query(readA)(txcache.AllowStale(w.Context(), time.Second), w.db)) })
 }
 
 func TestPinsLetAnIndexBeBuilt(t *testing.T) {

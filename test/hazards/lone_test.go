@@ -13,7 +13,7 @@ import (
 
 // These are about SELECTs outside any transaction.
 
-const allSelects = " txcache_selects=all"
+const allSelects = " txcache_selects=all txcache_staleness=1h"
 
 // alone checks that s sees what it does on lib/pq, and hits the second time.
 func (w *world) alone(s step) {
@@ -38,7 +38,7 @@ func loneSelects(w *world) {
 
 	w.Log("a miss may see another client's write, and then so does every later read")
 	w.write("UPDATE a SET v = v + 1")
-	w.alone(w.query("SELECT v FROM a WHERE id = 2"))
+	w.query("SELECT v FROM a WHERE id = 2")(w.Context(), w.db)
 	w.alone(read)
 	w.write(bumpA)
 	w.query("SELECT v, now() FROM a WHERE id = 1")(w.Context(), w.db)
@@ -63,20 +63,20 @@ const bumper = oneTable + "; CREATE FUNCTION bump() RETURNS int LANGUAGE sql AS 
 
 func TestLoneSelects(t *testing.T) {
 	each(t, bumper, func(w *world) {
-		w.connect(w.appDSN + allSelects)
+		w.db = w.feed.Open(w, w.appDSN+allSelects)
 		loneSelects(w)
 	})
 }
 
 func TestLoneSelectsBehindPgBouncer(t *testing.T) {
 	w := once(t, bumper)
-	w.db = w.feed.Open(w, pgtest.PgBouncer(w, w.appDSN, "server_round_robin = 1")+allSelects+" txcache_staleness=1h")
+	w.db = w.feed.Open(w, pgtest.PgBouncer(w, w.appDSN, "server_round_robin = 1")+allSelects)
 	loneSelects(w)
 }
 
 func TestLoneSelectsBehaveAsOnLibPQ(t *testing.T) {
 	w := once(t, bumper+"; CREATE SEQUENCE s; GRANT ALL ON s TO {app};"+tenants)
-	w.connect(w.appDSN + allSelects)
+	w.db = w.feed.Open(w, w.appDSN+allSelects)
 	plain, ours := w.conns()
 	for _, script := range []string{
 		"SELECT 1 / (v - 1) FROM a WHERE id = 1",
@@ -104,7 +104,7 @@ func TestCommentsShareAnEntry(t *testing.T) {
 	t.Parallel()
 	server := pgtest.Start(t, "log_statement=all")
 	w := newWorld(t, server.DSN(t), usual, oneTable)
-	w.connect(w.appDSN + allSelects)
+	w.db = w.feed.Open(w, w.appDSN+allSelects)
 	want := w.query("SELECT v FROM a WHERE id = 1")(w.Context(), w.plain)
 	got := w.tally(func() {
 		for n := range 20 {

@@ -139,7 +139,7 @@ func (s *session) Settle(ctx context.Context, o upstream.Settlement) (settled up
 	if o.Guard {
 		settled, s.unguarded = s.unguarded, upstream.Settled{}
 	}
-	if s.open && (o.Last || o.Guard && s.pinned) && !s.actor.oneIn(4) {
+	if s.open && (o.Last || o.Guard && s.pinned || o.Vital && s.actor.fault("no connection to spare", 10)) && !s.actor.oneIn(4) {
 		_ = s.End(true)
 	}
 	if settled.Open = s.open; !s.open && o.Tick != nil && s.actor.oneIn(2) {

@@ -186,7 +186,11 @@ func (t *Txn) Leave(ctx context.Context, call *Computation, value []byte) error 
 		t.stream.miss.nested = false // all is guarded once they are closed
 		return nil
 	}
-	return t.redo(ctx, t.pause(ctx, false))
+	err := t.redo(ctx, t.pause(ctx, false))
+	if len(t.calls) == 0 {
+		t.before = nil
+	}
+	return err
 }
 
 // hand makes a call's value pending, or stores it at once if it rests on hits alone.

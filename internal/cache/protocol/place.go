@@ -9,9 +9,6 @@ import (
 	"github.com/txcache/txcache/internal/cache/upstream"
 )
 
-// pinPatience is how long a transaction waits for a pin before it does without.
-const pinPatience = 500 * time.Millisecond
-
 var errOutdated = errors.New("a table was truncated, rewritten or redefined after its snapshot was taken")
 
 // pins reports whether the transaction may run at a pin.
@@ -113,10 +110,7 @@ func (t *Txn) drift(why upstream.Reason) {
 // pin puts the transaction at a pin that meets its rule or, if none is to be had soon,
 // on a snapshot of its own.
 func (t *Txn) pin(ctx context.Context) error {
-	c, limit := t.cache, pinPatience
-	if c.cfg.Relayed {
-		limit = sourceTimeout
-	}
+	c, limit := t.cache, sourceTimeout
 	if deadline, ok := ctx.Deadline(); ok { // leave time to do without
 		limit = min(limit, time.Until(deadline)/2)
 	}
@@ -130,6 +124,7 @@ func (t *Txn) pin(ctx context.Context) error {
 		t.drift(reasonNoTick)
 		return nil
 	case err != nil:
+		t.shy = true // there may be no connection for a guard's tick either
 		return t.locate(ctx)
 	}
 	t.hold(p)
@@ -192,6 +187,8 @@ func (t *Txn) place(ctx context.Context, wanted, nested bool) error {
 		return nil
 	case t.footing == adrift:
 		return t.opened(t.session.Begin(ctx, nil))
+	case t.footing == own: // its session has had to end it
+		return upstream.ErrPinGone
 	}
 	// The newest pin that will last is best, as an entry made there serves longest.
 	for i, p := range slices.Backward(t.span.pins) {

@@ -70,6 +70,9 @@ type Settlement struct {
 	// Last means that no statement follows, so the session may end its transaction. With
 	// Guard it may end one at a pin too, provided that Begin would restore all of it.
 	Last bool
+	// Vital means that the transaction fails without a tick. If the Source has no connection
+	// for one, the session had better end the transaction and take it.
+	Vital bool
 }
 
 // Settled answers a Settlement.

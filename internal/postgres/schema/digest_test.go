@@ -126,7 +126,7 @@ func TestSchemaChangesAreNoticed(t *testing.T) {
 						owner.exec(line)
 					}
 					p := app.poll()
-					got := slices.Contains(p.Changes, tag.Schema) || p.Shared != last.Shared || !maps.Equal(p.Relations, last.Relations)
+					got := slices.Contains(p.Changes, tag.Schema) || p.Shared != last.Shared || p.Roles != last.Roles || !maps.Equal(p.Relations, last.Relations)
 					if got != want {
 						t.Errorf("noticed %v, want %v: %s", got, want, line)
 					}

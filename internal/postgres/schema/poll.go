@@ -34,6 +34,8 @@ type Poll struct {
 	// identity, and without Events every object that is not a relation. Without
 	// Events it also depends on watchAll.
 	Shared string
+	// Roles takes from the Shared of a tick the roles and the database's own row.
+	Roles string
 	// Relations has, without Events, a digest of the definition of each watched
 	// relation, a dropped one included.
 	Relations map[uint32]string
@@ -68,6 +70,9 @@ func ParsePoll(r wire.Result) (Poll, error) {
 		return Poll{}, errors.New("txcache: the feed's answer has an unknown shape; run txcache install")
 	}
 	p := Poll{Lost: fields[0] == "t", Events: fields[1] == "t", Shared: fields[2]}
+	if roles, rest, ok := strings.Cut(p.Shared, "~"); ok {
+		p.Roles, p.Shared = roles, rest
+	}
 	var err error
 	if p.Relations, err = parseDigests(fields[3]); err == nil {
 		p.Changes, err = parseChanges(fields[4])

@@ -1,6 +1,6 @@
 -- What happened between the snapshot prev and the caller's, as five fields:
 --
---   lost|events|shared digest||rel:cols:key,key ...
+--   lost|events|digest of roles~shared digest||rel:cols:key,key ...
 --
 -- A change with no keys is to all rows. Setting up a scan or an expression costs more
 -- than running it, so whatever is seldom needed is behind one test. Roles are the
@@ -18,6 +18,7 @@ DECLARE
   retained xid8[]; -- born and horizon
   lost bool;
   events xid[];
+  roles int8;
   shared text;
   changes text[];
   answer text;
@@ -33,8 +34,8 @@ BEGIN
     hash_record_extended(ROW(
       ARRAY(SELECT hashnameextended(rolname, oid::int8 * 8 + (rolsuper::int * 4 + rolinherit::int * 2 + rolbypassrls::int)) FROM pg_roles),
       ARRAY(SELECT xmin FROM pg_auth_members),
-      (SELECT xmin FROM pg_database WHERE datname = current_database()),
-      (SELECT relfilenode FROM pg_class WHERE oid = 'txcache.log'::regclass)), 0),
+      (SELECT xmin FROM pg_database WHERE datname = current_database())), 0),
+    (SELECT relfilenode FROM pg_class WHERE oid = 'txcache.log'::regclass),
     -- The usual case is a few small writes to tables that the session plainly can read. Any other is NULL.
     ARRAY(
       SELECT CASE WHEN pg_visible_in_snapshot(xid, prev) THEN ''
@@ -43,7 +44,7 @@ BEGIN
           OR (SELECT {{template "plainly readable"}} FROM pg_class WHERE oid = rel)))
         THEN concat(rel, ':', cols, ':', array_to_string(keys, ',')) END
       FROM txcache.log WHERE xid >= oldest AND xid < until ORDER BY xid LIMIT 256)
-  INTO retained, events, shared, changes;
+  INTO retained, events, roles, shared, changes;
 
   IF (cardinality(retained) = 2 AND retained[1][2] <= oldest AND pg_snapshot_xmax(prev) <= until
     AND cardinality(changes) < 256 AND array_position(changes, NULL) IS NULL) IS NOT TRUE
@@ -66,7 +67,7 @@ BEGIN
 
   -- A TRUNCATE of the log since the snapshot shows only in its present file.
   answer := concat(lost IS TRUE, '|', cardinality(events) = 3 AND current_setting('event_triggers', true) IS DISTINCT FROM 'off', '|',
-    shared, events, retained[1][1], '/', pg_relation_filenode('txcache.log'), '||', array_to_string(changes, ' '));
+    roles, '~', shared, events, retained[1][1], '/', pg_relation_filenode('txcache.log'), '||', array_to_string(changes, ' '));
   RAISE SQLSTATE 'TXC00'; -- gives up the locks, which the caller's transaction would otherwise keep
 EXCEPTION WHEN SQLSTATE 'TXC00' THEN
   RETURN answer;

@@ -21,7 +21,7 @@ func TestTickLeavesTheCatalogToItsCaller(t *testing.T) {
 	if p.Shared != first.Shared || p.Events || p.Relations != nil {
 		t.Errorf("the tick went from %+v to %+v", first, p)
 	}
-	if super.exec("ALTER ROLE " + role + " BYPASSRLS"); app.poll().Shared == first.Shared {
+	if super.exec("ALTER ROLE " + role + " BYPASSRLS"); app.poll().Roles == first.Roles {
 		t.Error("a change to a role went unnoticed")
 	}
 	owner.exec("REVOKE EXECUTE ON FUNCTION txcache.tick FROM PUBLIC")

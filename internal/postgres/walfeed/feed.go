@@ -46,8 +46,8 @@ const (
 //
 //  1. The stream is of the pin's server and database.
 //  2. What is published is the same at both ends of the step, and is what the
-//     stream has been decoded by. A change to it comes in a step with no earlier
-//     end, and then the catalog is read again. If that happens at a snapshot past
+//     stream has been decoded by. A change to it comes after a call of Redefined,
+//     and then the catalog is read again. If that happens at a snapshot past
 //     the step, it speaks only for steps that begin at that snapshot or after.
 //  3. Each transaction of the step that may have written to the database began
 //     after 1 and 2 came to hold.
@@ -100,6 +100,9 @@ func (*Feed) Tracked(ctx context.Context, q wire.Querier, tables []uint32) (map[
 // Close ends the stream, and so drops the slot.
 func (f *Feed) Close() { f.drop() }
 
+// Redefined implements [postgres.Feed].
+func (f *Feed) Redefined() { f.verified = 0 }
+
 // Changes implements [postgres.Feed].
 func (f *Feed) Changes(ctx context.Context, q wire.Querier, prev, next postgres.Export) (_ []tag.Tag, complete bool, err error) {
 	var s step
@@ -117,7 +120,7 @@ func (f *Feed) Changes(ctx context.Context, q wire.Querier, prev, next postgres.
 		f.drop()
 		f.epoch, f.published, f.floor, f.retry, f.retryAt = next.Epoch, nil, 0, 0, time.Time{}
 	}
-	// A change to what is published is a schema change, and after one there is no prev.
+	// A change to what is published is a change to a definition.
 	if !follows || f.published == nil || s.prev.ts() > f.verified {
 		if err := f.readPublished(ctx, q, s.next); err != nil {
 			f.verified = 0 // the next step, whatever its earlier end, reads it again
