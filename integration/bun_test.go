@@ -10,8 +10,8 @@ import (
 	"github.com/txcache/txcache/memo"
 )
 
-func bunSite(t *testing.T) (*site, *bun.DB, rename) {
-	s := newSite(t)
+func bunSite(t *testing.T, keys ...string) (*site, *bun.DB, rename) {
+	s := newSite(t, keys...)
 	orm := bun.NewDB(s.db, pgdialect.New())
 	return s, orm, func(ctx context.Context, item int64, name string) error {
 		_, err := orm.NewUpdate().Model(&Item{ID: item, Name: name}).Column("name").WherePK().Exec(ctx)
@@ -36,6 +36,13 @@ func bunPage(orm *bun.DB, f func(ctx context.Context, tx bun.Tx, user int64) ([]
 }
 
 func TestBun(t *testing.T) {
+	t.Run("lone SELECTs", func(t *testing.T) {
+		s, orm, write := bunSite(t, lone)
+		s.exercise(t, func(ctx context.Context, id int64) ([]string, error) {
+			user, err := bunUser(ctx, orm.NewSelect(), id)
+			return user.names(), err
+		}, write)
+	})
 	t.Run("read-only transaction", func(t *testing.T) {
 		s, orm, write := bunSite(t)
 		s.exercise(t, bunPage(orm, func(ctx context.Context, tx bun.Tx, id int64) ([]string, error) {

@@ -15,14 +15,19 @@ import (
 	"github.com/txcache/txcache/memo"
 )
 
-var allItems = memo.Cacheable("allItems", func(ctx context.Context, q memo.Querier, _ int64) ([]string, error) {
+func plainItems(ctx context.Context, q memo.Querier, _ int64) ([]string, error) {
 	var rows string
 	err := q.QueryRowContext(ctx, "SELECT string_agg(i::text, ' ' ORDER BY i) FROM items i").Scan(&rows)
 	return strings.Fields(rows), err
-})
+}
 
 func TestGoose(t *testing.T) {
-	s, ctx := bareSite(t), t.Context()
+	t.Run("lone SELECTs", func(t *testing.T) { migrate(t, bareSite(t, lone), plainItems) })
+	t.Run("memoised function", func(t *testing.T) { migrate(t, bareSite(t), memo.Cacheable("allItems", plainItems)) })
+}
+
+func migrate(t *testing.T, s *site, allItems func(context.Context, memo.Querier, int64) ([]string, error)) {
+	ctx := t.Context()
 	migrations, err := goose.NewProvider(goose.DialectPostgres, s.db, os.DirFS("testdata/migrations"))
 	must(t, err)
 	after := func(_ *goose.MigrationResult, err error) func(want ...string) {

@@ -14,8 +14,8 @@ import (
 	"github.com/txcache/txcache/memo"
 )
 
-func gormSite(t *testing.T, prepare bool) (*site, *gorm.DB, rename) {
-	s := newSite(t)
+func gormSite(t *testing.T, prepare bool, keys ...string) (*site, *gorm.DB, rename) {
+	s := newSite(t, keys...)
 	orm, err := gorm.Open(postgres.New(postgres.Config{DriverName: "txcache", Conn: s.db}),
 		&gorm.Config{PrepareStmt: prepare, Logger: logger.Discard})
 	must(t, err)
@@ -48,6 +48,13 @@ func gormPage(orm *gorm.DB, f func(ctx context.Context, tx *gorm.DB, user int64)
 
 func TestGORM(t *testing.T) {
 	for name, prepare := range map[string]bool{"unprepared": false, "PrepareStmt": true} {
+		t.Run(name+"/lone SELECTs", func(t *testing.T) {
+			s, orm, write := gormSite(t, prepare, lone)
+			s.exercise(t, func(ctx context.Context, id int64) ([]string, error) {
+				user, err := gormUser(orm.WithContext(ctx), id)
+				return user.names(), err
+			}, write)
+		})
 		t.Run(name+"/read-only transaction", func(t *testing.T) {
 			s, orm, write := gormSite(t, prepare)
 			s.exercise(t, gormPage(orm, func(_ context.Context, tx *gorm.DB, id int64) ([]string, error) {
@@ -103,7 +110,7 @@ func TestGORMModelAndAutoMigrate(t *testing.T) {
 		gorm.Model
 		Text string
 	}
-	s, orm, _ := gormSite(t, false)
+	s, orm, _ := gormSite(t, false, lone)
 	for range 2 { // the second time it compares the model with the table
 		must(t, orm.AutoMigrate(&Note{}))
 		must(t, txcache.Install(t.Context(), s.db))

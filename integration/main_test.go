@@ -26,20 +26,26 @@ var must = pgtest.Check
 
 // A site is a database of users and their items, with the feed installed.
 type site struct {
-	dsn     string
+	dsn     string  // for txcache
+	plain   string  // for lib/pq
 	db      *sql.DB // through txcache
 	outside *sql.DB // another client
 }
 
 // bareSite has no tables yet.
-func bareSite(t *testing.T) *site {
-	dsn := pgtest.DSN(t)
-	return &site{dsn, pgtest.Open(t, "txcache", dsn), pgtest.Open(t, "postgres", dsn)}
+func bareSite(t *testing.T, keys ...string) *site {
+	plain := pgtest.DSN(t)
+	dsn := plain + " " + strings.Join(keys, " ")
+	return &site{dsn, plain, pgtest.Open(t, "txcache", dsn), pgtest.Open(t, "postgres", plain)}
 }
 
-func newSite(t *testing.T) *site {
+// lone makes txcache cache the SELECTs outside transactions too.
+const lone = "txcache_selects=all"
+
+// newSite adds keys to txcache's DSN.
+func newSite(t *testing.T, keys ...string) *site {
 	t.Helper()
-	s := bareSite(t)
+	s := bareSite(t, keys...)
 	pgtest.Exec(t, s.outside, schema)
 	must(t, txcache.Install(t.Context(), s.outside))
 	return s

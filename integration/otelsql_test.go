@@ -48,18 +48,18 @@ var wrappings = map[string]func(s *site, option otelsql.Option) (*sql.DB, error)
 		return sql.Open(register(otelsql.WrapDriver(openOnly{s.db.Driver()}, option)), s.dsn)
 	},
 	"OpenDB": func(s *site, option otelsql.Option) (*sql.DB, error) {
-		base, err := pq.NewConnector(s.dsn)
+		base, err := pq.NewConnector(s.plain)
 		if err != nil {
 			return nil, err
 		}
-		cached, err := txcache.NewConnector(base, txcache.Config{})
+		cached, err := txcache.NewConnector(base, txcache.Config{Selects: "all"})
 		if err != nil {
 			return nil, err
 		}
 		return otelsql.OpenDB(cached, option), nil
 	},
 	"below the cache": func(s *site, option otelsql.Option) (*sql.DB, error) {
-		cached, err := txcache.NewConnector(dsnConnector{otelsql.WrapDriver(&pq.Driver{}, option), s.dsn}, txcache.Config{})
+		cached, err := txcache.NewConnector(dsnConnector{otelsql.WrapDriver(&pq.Driver{}, option), s.plain}, txcache.Config{Selects: "all"})
 		if err != nil {
 			return nil, err
 		}
@@ -69,7 +69,7 @@ var wrappings = map[string]func(s *site, option otelsql.Option) (*sql.DB, error)
 
 // wrappedSite checks in the end that the wrapper saw queries, and that Close went through it.
 func wrappedSite(t *testing.T, wrap func(*site, otelsql.Option) (*sql.DB, error)) *site {
-	s := newSite(t)
+	s := newSite(t, lone)
 	var queries atomic.Int64
 	db, err := wrap(s, otelsql.WithSpanOptions(otelsql.SpanOptions{
 		SpanFilter: func(_ context.Context, method otelsql.Method, _ string, _ []driver.NamedValue) bool {
@@ -99,6 +99,10 @@ func wrappedSite(t *testing.T, wrap func(*site, otelsql.Option) (*sql.DB, error)
 
 func TestOtelsql(t *testing.T) {
 	for name, wrap := range wrappings {
+		t.Run(name+"/lone SELECTs", func(t *testing.T) {
+			s := wrappedSite(t, wrap)
+			s.exercise(t, on(s.db, plainPage), s.rename)
+		})
 		t.Run(name+"/memoised function", func(t *testing.T) {
 			s := wrappedSite(t, wrap)
 			s.exerciseMemo(t, "memoPage", on(s.db, memoPage), s.rename)

@@ -37,6 +37,19 @@ func TestSqlc(t *testing.T) {
 			return sqlcPage(ctx, queries.WithTx(tx), user)
 		}), sqlcRename(queries))
 	}
+	for name, prepare := range map[string]bool{"lone SELECTs": false, "lone prepared SELECTs": true} {
+		t.Run(name, func(t *testing.T) {
+			s := newSite(t, lone)
+			queries := shop.New(s.db)
+			if prepare {
+				var err error
+				queries, err = shop.Prepare(t.Context(), s.db)
+				must(t, err)
+			}
+			defer queries.Close()
+			s.exercise(t, func(ctx context.Context, user int64) ([]string, error) { return sqlcPage(ctx, queries, user) }, sqlcRename(queries))
+		})
+	}
 	t.Run("read-only transaction", func(t *testing.T) {
 		s := newSite(t)
 		exercise(t, s, shop.New(s.db))

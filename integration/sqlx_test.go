@@ -29,10 +29,15 @@ var sqlxItems = memo.Cacheable("sqlxItems", func(ctx context.Context, q memo.Que
 	return items, err
 })
 
-// sqlxSite names the dialect, which decides the placeholders of named queries.
-func sqlxSite(t *testing.T) (*site, *sqlx.DB, rename) {
-	s := newSite(t)
-	db := sqlx.NewDb(s.db, "postgres")
+// This decides the placeholders of Rebind and named queries.
+func init() { sqlx.BindDriver("txcache", sqlx.DOLLAR) }
+
+func sqlxSite(t *testing.T, keys ...string) (*site, *sqlx.DB, rename) {
+	s := newSite(t, keys...)
+	db, err := sqlx.Connect("txcache", s.dsn)
+	must(t, err)
+	t.Cleanup(func() { must(t, db.Close()) })
+	s.db = db.DB
 	return s, db, func(ctx context.Context, item int64, name string) error {
 		_, err := db.NamedExecContext(ctx, "UPDATE items SET name = :name WHERE id = :id", sqlxItem{ID: item, Name: name})
 		return err
@@ -59,6 +64,21 @@ func sqlxPage(db *sqlx.DB, list func(context.Context, *sqlx.Tx, int64) ([]sqlxIt
 }
 
 func TestSqlx(t *testing.T) {
+	t.Run("lone SELECTs", func(t *testing.T) {
+		s, db, write := sqlxSite(t, lone)
+		userName, err := db.PrepareNamed("SELECT name FROM users WHERE id = :id")
+		must(t, err)
+		defer userName.Close()
+		s.exercise(t, func(ctx context.Context, user int64) ([]string, error) {
+			var name string
+			var items []string
+			must(t, userName.GetContext(ctx, &name, sqlxItem{ID: user}))
+			query, args, err := sqlx.In("SELECT name FROM items WHERE user_id IN (?) ORDER BY id", []int64{user, 99})
+			must(t, err)
+			err = db.SelectContext(ctx, &items, db.Rebind(query), args...)
+			return append([]string{name}, items...), err
+		}, write)
+	})
 	t.Run("read-only transaction", func(t *testing.T) {
 		s, db, write := sqlxSite(t)
 		s.exercise(t, sqlxPage(db, func(ctx context.Context, tx *sqlx.Tx, user int64) (items []sqlxItem, err error) {
