@@ -11,7 +11,7 @@ import (
 // memoised functions of one name. It holds no argument, literal or comment.
 type StatementStatistics struct {
 	// Name is the text of one such statement with ? for each literal, or the function's name.
-	// It is empty for all the shapes that there was no room to keep apart.
+	// It is empty for the rest: shapes that there was no room to keep apart, and what is no SELECT.
 	Name     string
 	Function bool
 
@@ -24,8 +24,8 @@ type StatementStatistics struct {
 	// Saved includes that of its statements, and they account for its Spent.
 	Saved, Spent time.Duration
 
-	// Admitted means that every miss is stored. Otherwise too few have been followed by a hit,
-	// and only some are stored, to see whether that has changed.
+	// Admitted means that every miss is stored. Otherwise it is never cached, or too few
+	// misses have been followed by a hit, and only some are stored, to see whether that has changed.
 	Admitted bool
 	// Precision says which writes end the latest entry: those to its "keys", those to a whole
 	// "table", or "everything". It is empty if there has been no entry.

@@ -33,14 +33,15 @@ func (a *Account) Misses() uint64 { return a.NeverSeen + a.Evicted + a.Invalidat
 // cures go by the kind of reason.
 var cures = map[string]string{
 	"clock":             "Pass the time as an argument, rounded so that it repeats.",
-	"volatile function": "Declare the function STABLE or IMMUTABLE, if it is.",
-	"unproved function": "Write the function in SQL or plain PL/pgSQL, with a true label.",
+	"volatile function": "If the function is yours, and is STABLE or IMMUTABLE, declare it so.",
+	"unproved function": "If the function is yours, write it in SQL or plain PL/pgSQL, with a true label.",
 	"setting":           "Name the setting with a literal.",
 	"too complex":       "Pass long lists as one array.",
 	"too large":         "Raise txcache_max_entry, or read fewer rows.",
 	"unfinished":        "Read all the rows, or add a LIMIT.",
 	"uncacheable read":  "Move the uncacheable read out of the function.",
 	"argument type":     "Pass plain values.",
+	"serializable":      "Ask for sql.LevelRepeatableRead.",
 }
 
 // Cure says what may bring more hits, if anything is known to.
@@ -49,7 +50,7 @@ func (a *Account) Cure() string {
 	case a.Reason.Kind != "":
 		return cures[a.Reason.Kind]
 	case a.Precision == "everything":
-		return "Run txcache install, so that its tables are tracked."
+		return "Run txcache install, so that its tables are tracked. A materialized view cannot be."
 	case seldom && a.Evicted > a.Misses()/2:
 		return "Raise txcache_size."
 	case seldom && a.Invalidated > a.Misses()/2 && a.Precision == "table":
@@ -96,9 +97,10 @@ func (all *ledgers) account(l *ledger) Account {
 	a := Account{
 		Name: l.name, Function: l.function, Hits: l.hits.Load(), SharedHits: l.sharedHits.Load(), Uncached: l.uncached,
 		NeverSeen: l.misses[neverSeen], Evicted: l.misses[evicted], Invalidated: l.misses[invalidated], NoFittingPin: l.misses[noFittingPin],
-		Spent: time.Duration(l.spent.Load()), Admitted: l.creditLocked() > 0, Reason: l.reason,
+		Spent: time.Duration(l.spent.Load()), Reason: l.reason,
 		Precision: [...]string{"", "keys", "table", "everything"}[l.precision],
 	}
+	a.Admitted = l.creditLocked() > 0 && a.Hits+a.Misses() > 0
 	a.Saved = l.ran / time.Duration(max(l.runs, 1)) * time.Duration(a.Hits)
 	for oid, n := range l.enders {
 		name := "table " + strconv.FormatUint(uint64(oid), 10)
