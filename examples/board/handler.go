@@ -14,6 +14,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/txcache/txcache"
+	"github.com/txcache/txcache/statspage"
 )
 
 const (
@@ -41,10 +42,7 @@ func newHandler(db *sql.DB) http.Handler {
 	mux.HandleFunc("POST /topics/{id}", func(w http.ResponseWriter, r *http.Request) {
 		b.write(w, r, "INSERT INTO board.posts (body, topic) SELECT $1, id FROM board.topics WHERE id = $2 RETURNING topic", topicID(r))
 	})
-	mux.HandleFunc("GET /stats", func(w http.ResponseWriter, _ *http.Request) {
-		stats := txcache.Stats(db)
-		fmt.Fprintf(w, "%d hits, %d misses\n", stats.Hits, stats.Misses)
-	})
+	mux.Handle("GET /stats", statspage.Handler(db)) // a real site would ask who is looking
 	return http.NewCrossOriginProtection().Handler(mux)
 }
 
