@@ -18,13 +18,14 @@ import (
 var demoCommand = command{
 	name:    "demo",
 	summary: "compare plain lib/pq, a TTL cache and txcache",
-	about: `Sums a bank's accounts through plain lib/pq, a TTL cache and txcache while
-another client moves money, and prints each one's throughput, hit rate and
-wrong totals. It removes all that it adds, on Ctrl-C too.`,
+	about: `Runs a plain program of lone SELECTs on lib/pq and on txcache. Then sums a bank's
+accounts through those and a TTL cache, while another client moves money. It prints
+each one's throughput, hit rate and wrong answers, and removes all that it adds,
+on Ctrl-C too.`,
 	example:  "txcache demo",
 	dsnUsage: "connection `string` of a database to use, in a scratch schema (default: a throwaway server)",
 	setup: func(flags *flag.FlagSet) action {
-		round := flags.Duration("round", 2500*time.Millisecond, "how long each of the four rounds lasts")
+		round := flags.Duration("round", 2*time.Second, "how long each of the five rounds lasts")
 		return func(ctx context.Context, in invocation) error { return runDemo(ctx, in, *round) }
 	},
 }

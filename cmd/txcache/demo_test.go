@@ -3,6 +3,7 @@ package main
 import (
 	"regexp"
 	"strconv"
+	"strings"
 	"testing"
 
 	"github.com/google/go-cmp/cmp"
@@ -10,7 +11,7 @@ import (
 	"github.com/txcache/txcache/internal/testkit/pgtest"
 )
 
-// figures returns one contestant's hit rate and wrong totals.
+// figures returns one contestant's hit rate and wrong answers.
 func (j *job) figures(name string) (hitRate float64, wrong int) {
 	j.t.Helper()
 	row := regexp.MustCompile(`(?m)^` + regexp.QuoteMeta(name) + ` +\d+ +([\d.]+)% .* (\d+) of \d+$`).FindStringSubmatch(j.stdout.String())
@@ -24,14 +25,16 @@ func (j *job) figures(name string) (hitRate float64, wrong int) {
 
 func TestDemoOnAThrowawayServer(t *testing.T) {
 	t.Parallel()
-	j := start(t, "", "demo", "-round", "1500ms").exits(0)
-	if hitRate, wrong := j.figures("plain lib/pq"); hitRate != 0 || wrong != 0 {
-		t.Errorf("lib/pq hit or was wrong:\n%s", &j.stdout)
+	j := start(t, "", "demo", "-round", "1200ms").exits(0)
+	for _, name := range []string{"lib/pq", "lib/pq in a transaction"} {
+		if hitRate, wrong := j.figures(name); hitRate != 0 || wrong != 0 {
+			t.Errorf("%s hit or was wrong:\n%s", name, &j.stdout)
+		}
 	}
 	if _, wrong := j.figures("TTL cache (1s)"); wrong == 0 {
 		t.Errorf("the demo did not catch the TTL cache:\n%s", &j.stdout)
 	}
-	for _, name := range []string{"txcache", "txcache after Install"} {
+	for _, name := range []string{"txcache_selects=all", "txcache in a transaction"} {
 		if hitRate, wrong := j.figures(name); hitRate == 0 || wrong != 0 {
 			t.Errorf("%s never hit or was wrong:\n%s", name, &j.stdout)
 		}
@@ -46,9 +49,12 @@ func TestDemoLeavesTheDatabaseAsItWas(t *testing.T) {
 			s.start("install", "users").exits(0)
 		}
 		before := s.objects()
-		s.start("demo", "-round", "1ms").exits(0).figures("txcache after Install")
-		j := s.start("demo", "-round", "300ms")
-		j.prints("txcache after Install")
+		j := s.start("demo", "-round", "1ms").exits(0)
+		if j.figures("txcache in a transaction"); strings.Contains(j.stdout.String(), "is left out") {
+			t.Errorf("it did not install:\n%s", &j.stdout)
+		}
+		j = s.start("demo", "-round", "300ms")
+		j.prints("txcache in a transaction")
 		j.interrupt()
 		j.exits(exitInterrupted)
 		if diff := cmp.Diff(before, s.objects()); diff != "" {
@@ -67,7 +73,7 @@ func TestDemoWithFewRights(t *testing.T) {
 
 	s.exec("DO $$ BEGIN EXECUTE format('GRANT CREATE ON DATABASE %I TO " + role + "', current_database()); END $$")
 	before := s.objects()
-	start(t, "", args...).exits(0, "is left out").figures("txcache")
+	start(t, "", args...).exits(0, "is left out").figures("txcache_selects=all")
 	if diff := cmp.Diff(before, s.objects()); diff != "" {
 		t.Errorf("the demo changed:\n%s", diff)
 	}

@@ -48,8 +48,8 @@ func openBank(ctx context.Context, db *sql.DB, schema string) (*bank, error) {
 		return s, err
 	})
 	_, err := db.ExecContext(ctx, "CREATE SCHEMA "+schema+";"+fmt.Sprintf(`
-		CREATE TABLE %[1]s (id int PRIMARY KEY, branch int NOT NULL, balance int NOT NULL, moves int NOT NULL);
-		INSERT INTO %[1]s SELECT i, i / %d, %d, 0 FROM generate_series(0, %d) i;
+		CREATE TABLE %[1]s (id int PRIMARY KEY, branch int NOT NULL, balance int NOT NULL, moves int NOT NULL, note bigint NOT NULL);
+		INSERT INTO %[1]s SELECT i, i / %d, %d, 0, 0 FROM generate_series(0, %d) i;
 		CREATE INDEX ON %[1]s (branch);
 		ANALYZE %[1]s`, b.table, accountsPerBranch, openingBalance, accounts-1))
 	return b, err
@@ -88,6 +88,16 @@ func (b *bank) behind(total sum, asked time.Time) time.Duration {
 
 // A totaller sums all the accounts.
 type totaller func(context.Context) (sum, error)
+
+// totalling takes totals, which are wrong if they mix moments.
+func (b *bank) totalling(total totaller) reader {
+	b.queries.Store(0)
+	return reader{lookups: branches, queries: b.queries.Load, timed: true, read: func(ctx context.Context) (observation, error) {
+		asked := time.Now()
+		s, err := total(ctx)
+		return observation{s.Balance != rightTotal, b.behind(s, asked)}, err
+	}}
+}
 
 func sumBranches(branch func(int) (sum, error)) (total sum, err error) {
 	for i := range branches {

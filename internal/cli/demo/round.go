@@ -9,60 +9,74 @@ import (
 	"time"
 )
 
-// A result is what one round measured.
-type result struct {
-	elapsed time.Duration
-	totals  int64
-	wrong   int64
-	queries int64
-	behind  time.Duration // the most that any total was out of date
+// A reader is a program that a round runs again and again.
+type reader struct {
+	read    func(context.Context) (observation, error)
+	lookups int64        // in one read
+	queries func() int64 // how many lookups have gone to the server
+	timed   bool         // it can tell how far behind it is
 }
 
-// measure takes totals for d, and at least one, while writer moves money. It
-// uses one reader, which leaves a small machine room for the server.
-func (b *bank) measure(ctx context.Context, writer *sql.DB, total totaller, d time.Duration) (r result, err error) {
+type observation struct {
+	wrong  bool
+	behind time.Duration
+}
+
+// A result is what one round measured.
+type result struct {
+	reader
+	elapsed      time.Duration
+	reads, wrong int64
+	behind       time.Duration // the most that any read was out of date
+}
+
+// measure reads for d, and at least once, while writer moves money. It uses
+// one goroutine, which leaves a small machine room for the server.
+func (b *bank) measure(ctx context.Context, writer *sql.DB, program reader, d time.Duration) (r result, err error) {
 	stop, stopped := make(chan struct{}), make(chan error)
 	go func() { stopped <- b.moveMoney(ctx, writer, stop) }()
 	defer func() {
 		close(stop)
 		err = cmp.Or(err, <-stopped)
 	}()
-	b.queries.Store(0)
+	r.reader = program
 	for start := time.Now(); r.elapsed < d; r.elapsed = time.Since(start) {
 		if err := ctx.Err(); err != nil {
 			return r, err
 		}
-		s, err := total(ctx)
+		o, err := program.read(ctx)
 		if err != nil {
 			return r, err
 		}
-		r.totals++
-		if s.Balance != rightTotal {
+		r.reads++
+		if o.wrong {
 			r.wrong++
 		}
-		r.behind = max(r.behind, b.behind(s, start.Add(r.elapsed)))
+		r.behind = max(r.behind, o.behind)
 	}
-	r.queries = b.queries.Load()
 	return r, nil
 }
 
 const (
-	nameFormat    = "%-24s"
-	figuresFormat = "%10s %9s %8s %9s %22s\n"
+	nameFormat    = "%-28s"
+	figuresFormat = "%9s %9s %8s %8s %16s\n"
 )
 
-func printHeader(w io.Writer) {
-	fmt.Fprintf(w, nameFormat+figuresFormat, "", "totals/s", "hit rate", "queries", "stalest", "wrong totals")
+func printHeader(w io.Writer, reads, stalest string) {
+	fmt.Fprintf(w, nameFormat+figuresFormat, "", reads+"/s", "hit rate", "queries", stalest, "wrong "+reads)
 }
 
 func (r result) printFigures(w io.Writer) {
 	// Rounding down keeps a cache that missed from showing 100%.
-	lookups := r.totals * branches
-	hundredths := (lookups - r.queries) * 10000 / lookups
+	lookups, queries := r.reads*r.lookups, r.queries()
+	hundredths := (lookups - queries) * 10000 / lookups
+	stalest := ""
+	if r.timed {
+		stalest = fmt.Sprintf("%.2fs", r.behind.Seconds())
+	}
 	fmt.Fprintf(w, figuresFormat,
-		fmt.Sprintf("%.0f", float64(r.totals)/r.elapsed.Seconds()),
+		fmt.Sprintf("%.0f", float64(r.reads)/r.elapsed.Seconds()),
 		fmt.Sprintf("%.2f%%", float64(hundredths)/100),
-		fmt.Sprint(r.queries),
-		fmt.Sprintf("%.2fs", r.behind.Seconds()),
-		fmt.Sprintf("%d of %d", r.wrong, r.totals))
+		fmt.Sprint(queries), stalest,
+		fmt.Sprintf("%d of %d", r.wrong, r.reads))
 }
