@@ -249,20 +249,28 @@ func (s *spares) watch() (over func()) {
 	}
 	done := make(chan struct{})
 	timer := time.AfterFunc(stallAfter, func() {
-		for s.pinAnswers() {
+		for {
+			queued := s.queued()
 			select {
 			case <-done:
 				return
 			case <-time.After(promptly):
-				s.giveWay()
+				if queued {
+					s.giveWay()
+				}
 			}
 		}
 	})
 	return func() { timer.Stop(); close(done) }
 }
 
-// pinAnswers reports whether there is a pin, and the server is prompt to answer it.
-func (s *spares) pinAnswers() bool {
+// queuedSQL is false if a backend is at work on a slow message of ours, or waiting for a lock.
+const queuedSQL = `SELECT NOT EXISTS (SELECT FROM pg_catalog.pg_stat_get_activity(NULL) WHERE state = 'active'
+	AND query ~ 'pg_current_snap[s]hot|REPEATABLE READ READ ONL[Y]' AND query_start < pg_catalog.clock_timestamp() - interval '0.1s');
+	SELECT pg_catalog.pg_stat_clear_snapshot()`
+
+// queued reports whether a pin gets a prompt answer, and that is that our message has not arrived.
+func (s *spares) queued() bool {
 	s.mu.Lock()
 	pins := slices.Clone(s.pins)
 	s.mu.Unlock()
@@ -275,9 +283,7 @@ func (s *spares) pinAnswers() bool {
 	if !c.open {
 		return false
 	}
-	// With no pooler, a backend of ours that is busy or waits for a lock is to blame.
-	results, err := c.Query(s.ctx, `SELECT NOT EXISTS (SELECT FROM pg_catalog.pg_stat_get_activity(NULL) WHERE state OPERATOR(pg_catalog.=) 'active'
-		AND pid OPERATOR(pg_catalog.<>) pg_catalog.pg_backend_pid() AND query OPERATOR(pg_catalog.~~) '%pg_current_snapshot%'), pg_catalog.pg_stat_clear_snapshot()`)
+	results, err := c.Query(s.ctx, queuedSQL)
 	r, _ := row(results, 0, 1)
 	return err == nil && r != nil && r[0] == "true" && time.Since(began) < promptly
 }
