@@ -39,7 +39,7 @@ var (
 func (c *conn) passed(mayBegin bool) {
 	c.session.Touch(mayBegin)
 	c.unpool()
-	c.cache.Bypassed()
+	c.cache.Wrote()
 }
 
 // unpool withdraws the state that hits on the pool may assume, which may be ours.

@@ -57,7 +57,7 @@ func (c *conn) query(ctx context.Context, r request) (driver.Rows, error) {
 	}
 	defer c.passed(sqltext.MayBegin(r.text))
 	// An autocommitted write with RETURNING commits after its last row.
-	return c.link.Stream(ctx, r.query, c.cache.Bypassed)
+	return c.link.Stream(ctx, r.query, c.cache.Wrote)
 }
 
 func (c *conn) exec(ctx context.Context, r request) (result driver.Result, err error) {

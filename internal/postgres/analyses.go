@@ -175,6 +175,9 @@ func (s *Session) analyse(ctx context.Context, q *upstream.Query) (*analysis, er
 	} else if q.Tracked {
 		track = schema.Tracked
 	}
+	if track != nil {
+		track = withViews(track)
+	}
 	via, memo := &prober{Session: s}, new(readset.Memo)
 	if s.temporary == "" { // or else what it finds may depend on the snapshot
 		memo = s.db.analyses.memo(q.Version)
@@ -197,6 +200,21 @@ func (s *Session) analyse(ctx context.Context, q *upstream.Query) (*analysis, er
 		s.db.analyses.put(keyOf(q), a)
 	}
 	return a, err
+}
+
+// withViews adds the materialized views, whose every refresh a tick reports.
+func withViews(track readset.Tracker) readset.Tracker {
+	return func(ctx context.Context, q wire.Querier, tables []uint32) (map[uint32]tag.Tracking, error) {
+		tracked, err := track(ctx, q, tables)
+		if err != nil || len(tracked) == len(tables) {
+			return tracked, err
+		}
+		results, err := q.Query(ctx, "SELECT oid FROM pg_catalog.pg_class WHERE relkind = 'm' AND oid = ANY ("+wire.OIDs(tables)+")")
+		for _, r := range slices.Concat(results...) {
+			tracked[numbers(r[0])[0]] = tag.Tracking{}
+		}
+		return tracked, err
+	}
 }
 
 // annotate adds what package readset does not know.

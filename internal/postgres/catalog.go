@@ -10,6 +10,7 @@ const (
 	relation     = 'r' // the entries that depend on it, or on one of the same name
 	materialized = 'm' // likewise
 	named        = 'n' // likewise if it comes or goes; all if it is altered
+	composite    = 'c' // a type that is also a relation; as named
 	weak         = 'w' // none if it comes or goes; all if it is altered
 	global       = 'g' // all
 )
@@ -21,6 +22,7 @@ type part struct {
 	from, owner string
 	kind, name  string
 	version     string // if not the row's xmin
+	when        string // if set, only such rows have a meaning
 	meaning     string
 	large       bool // it is part of the stare
 }
@@ -43,7 +45,9 @@ func place(schema string) string {
 }
 
 var parts = []part{
-	{from: relations, kind: "CASE relkind WHEN 'm' THEN 'm' WHEN 'c' THEN 'n' ELSE 'r' END", name: nameOf("relnamespace", "relname"),
+	{from: relations, kind: "CASE relkind WHEN 'm' THEN 'm' WHEN 'c' THEN 'c' ELSE 'r' END", name: nameOf("relnamespace", "relname"),
+		// A refresh is no new definition.
+		version: "CASE WHEN relkind = 'm' THEN " + hashOf("relname, relnamespace, relowner, relacl, relispopulated") + " END, CASE WHEN relkind <> 'm' THEN xmin END",
 		meaning: "relname, " + place("relnamespace") + ", relrowsecurity, relforcerowsecurity, " +
 			"CASE WHEN relkind = 'v' OR relrowsecurity THEN relowner END, CASE WHEN relkind = 'v' THEN reloptions END"},
 	{from: "pg_catalog.pg_attribute WHERE attrelid >= 16384 AND attnum > 0", owner: "attrelid", version: "xmin, attnum", large: true,
@@ -55,9 +59,9 @@ var parts = []part{
 	{from: "pg_catalog.pg_rewrite" + users, owner: "ev_class", version: "xmin, oid", meaning: "ev_action::pg_catalog.text", large: true},
 	{from: "pg_catalog.pg_inherits", owner: "inhparent", version: "xmin, inhrelid", meaning: "inhrelid, inhdetachpending", large: true},
 	{from: "pg_catalog.pg_inherits", owner: "inhrelid", version: "xmin, inhparent", large: true},
-	// A plan may rely on these where an older snapshot cannot.
-	{from: "pg_catalog.pg_index WHERE indisunique OR indcheckxmin", owner: "indrelid", version: "xmin, indexrelid", large: true,
-		meaning: "indexrelid, indisvalid"},
+	// A plan may rely on some indexes where an older snapshot cannot.
+	{from: "pg_catalog.pg_index WHERE indexrelid >= 16384", owner: "indrelid", version: "xmin, indexrelid", large: true,
+		meaning: "indexrelid, indisvalid", when: "indisunique OR indcheckxmin"},
 	{from: "pg_catalog.pg_constraint WHERE conrelid >= 16384 AND contype = ANY ('{c,n}')", owner: "conrelid", version: "xmin, oid", large: true,
 		meaning: "oid, convalidated"},
 
@@ -81,19 +85,20 @@ var parts = []part{
 	{from: "pg_catalog.pg_amop" + users, kind: "'g'"},
 	{from: "pg_catalog.pg_cast" + users, kind: "'g'"},
 	{from: "pg_catalog.pg_collation" + users, kind: "'g'"},
-	{from: "pg_catalog.pg_ts_dict" + users, kind: "'g'"},
-	{from: "pg_catalog.pg_ts_config" + users, kind: "'g'"},
-	{from: "pg_catalog.pg_ts_config_map WHERE mapcfg >= 16384", owner: "mapcfg", version: "xmin, maptokentype, mapseqno"},
+	{from: "pg_catalog.pg_ts_dict", kind: "'g'"},
+	{from: "pg_catalog.pg_ts_config", kind: "'g'"},
+	{from: "pg_catalog.pg_ts_config_map", owner: "mapcfg", version: "xmin, maptokentype, mapseqno", large: true},
 	{from: "pg_catalog.pg_publication WHERE pubname = 'txcache'", kind: "'g'"},
 	{from: "pg_catalog.pg_publication_rel", owner: "prpubid", version: "xmin, oid", large: true},
-	// The rights on a built-in function, which takes a scan of them all.
-	{from: "pg_catalog.pg_proc WHERE oid < 16384 AND proacl IS NOT NULL", kind: "'g'", large: true},
+	// A built-in function that has been altered, which takes a scan of them all.
+	{from: "pg_catalog.pg_proc WHERE oid < 16384 AND NOT xmin = '1'", kind: "'g'", large: true},
 }
 
 func hashOf(values ...string) string {
 	return "pg_catalog.hash_record_extended(ROW(" + strings.Join(values, ", ") + "), 0)"
 }
 
+// The glance and the stare do nothing if their snapshot is $1. The glance also lists the materialized views.
 var glanceSQL, stareSQL, surveySQL = func() (glance, stare, survey string) {
 	var small, big, all []string
 	for _, p := range parts {
@@ -104,6 +109,9 @@ var glanceSQL, stareSQL, surveySQL = func() (glance, stare, survey string) {
 		} else if p.kind != "" {
 			meaning = hashOf(owner)
 		}
+		if p.when != "" {
+			meaning = "CASE WHEN " + p.when + " THEN " + meaning + " END"
+		}
 		all = append(all, "SELECT "+strings.Join([]string{owner, cmp.Or(p.kind, "NULL") + "::pg_catalog.text", cmp.Or(p.name, "NULL"), version, meaning}, ", ")+" FROM "+p.from)
 		if p.large {
 			big = append(big, "SELECT "+owner+", "+version+" FROM "+p.from)
@@ -112,8 +120,9 @@ var glanceSQL, stareSQL, surveySQL = func() (glance, stare, survey string) {
 		}
 	}
 	const union = " UNION ALL "
-	return "SELECT pg_catalog.bit_xor(v) FROM (" + strings.Join(small, union) + ") p (v)",
-		"SELECT pg_catalog.bit_xor(v) FROM (" + strings.Join(big, union) + ") p (o, v) WHERE o NOT IN (SELECT oid FROM pg_catalog.pg_class" +
+	return "SELECT pg_catalog.bit_xor(v), ARRAY(SELECT pg_catalog.concat(oid, ':', xmin) FROM pg_catalog.pg_class WHERE relkind = 'm' AND " + movedSQL + "$1 ORDER BY oid) FROM (" +
+			strings.Join(small, union) + " OFFSET 0) p (v) WHERE " + movedSQL + "$1",
+		"SELECT pg_catalog.bit_xor(v) FROM (" + strings.Join(big, union) + " OFFSET 0) p (o, v) WHERE " + movedSQL + "$1 AND o NOT IN (SELECT oid FROM pg_catalog.pg_class" +
 			users + " AND (relpersistence = 't' OR relkind = ANY ('{i,I,t}')))",
 		"SET LOCAL search_path = pg_catalog, pg_temp; SET LOCAL jit = off; SET LOCAL statement_timeout = 0; SELECT o, max(k), max(n), bit_xor(v), bit_xor(m) FROM (" +
 			strings.Join(all, union) + ") p (o, k, n, v, m) GROUP BY o HAVING max(k) IS NOT NULL"

@@ -15,9 +15,13 @@ import (
 )
 
 const (
-	maxBackends = 256 // that one connection remembers
-	maxPrepared = 128
+	maxBackends  = 256 // that one connection remembers
+	maxPrepared  = 128
+	prepareAfter = 4 // messages
 )
+
+// mark starts a session's own messages, as PinMark does a spare's.
+const mark = "/* txcache */"
 
 // A conn is a connection on which txcache sends messages of its own.
 type conn struct {
@@ -34,6 +38,7 @@ type knowledge struct {
 	epoch    uint64              // zero until then
 	backends map[string]*process // of that epoch, by pid; a pooler has several
 
+	messages int
 	prepared map[string]bool
 	plain    bool // preparing has failed
 	unproven bool // the next message prepares something
@@ -47,8 +52,9 @@ func (c *conn) Query(ctx context.Context, script string) ([]wire.Result, error) 
 		c.prepared = nil
 	} else if err != nil && c.unproven {
 		c.plain = true
+		c.db.pooled.CompareAndSwap(false, code == "42P05")
 	}
-	c.unproven = false
+	c.unproven, c.messages = false, c.messages+1
 	return results, err
 }
 
@@ -61,11 +67,17 @@ func (c *conn) dial(ctx context.Context) error {
 	return err
 }
 
+// prepares reports whether the connection is worth preparing on, and is not a pooler's.
+func (c *conn) prepares() bool { return c.messages >= prepareAfter && !c.plain && !c.db.pooled.Load() }
+
+// genericSQL is for statements of ours that have one good plan, which is dear to make.
+const genericSQL = "SET LOCAL plan_cache_mode = force_generic_plan; "
+
 // call returns a script that runs query with quoted params, by a prepared statement where
 // that works. Statements are named for their text and version, so one name means one thing
 // on any backend.
 func (c *conn) call(query string, version upstream.Digest, params ...string) string {
-	if c.plain || c.db.pooled.Load() {
+	if !c.prepares() {
 		if len(params) == 0 {
 			return query
 		}

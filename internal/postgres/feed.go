@@ -3,7 +3,6 @@ package postgres
 import (
 	"context"
 	"errors"
-	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -150,25 +149,42 @@ func (db *DB) setMode(m mode, problem string) {
 	f.problem = problem
 }
 
-// logged returns what schema txcache says has changed, and whether a definition may have.
-func (t *ticking) logged(prev, next *cursor) (changes []tag.Tag, suspect bool) {
-	if next.Tracked = t.poll != nil; !next.Tracked {
-		return []tag.Tag{tag.Schema}, prev.Tracked
+// A suspicion is what the feed says of definitions.
+type suspicion uint8
+
+const (
+	unchanged  suspicion = iota
+	maintained           // an index has been built or a view refreshed, at most
+	redefined            // even if the catalog is as it was, it may not have been meanwhile
+)
+
+// logged returns what schema txcache says has changed.
+func (t *ticking) logged(prev, next *cursor) (changes []tag.Tag, s suspicion) {
+	if next.Tracked = t.poll != nil; !next.Tracked && !prev.Tracked {
+		return []tag.Tag{tag.Schema}, unchanged
+	} else if !next.Tracked {
+		return []tag.Tag{tag.Schema}, redefined
 	}
 	next.feed, next.roles, next.events = "+"+t.poll.Shared, t.poll.Roles, t.poll.Events && t.mode == ticks
-	changes = slices.DeleteFunc(slices.Clone(t.poll.Changes), func(c tag.Tag) bool { return c.Table <= schema.Resurvey })
-	suspect = len(changes) < len(t.poll.Changes)
-	if t.poll.Lost || next.feed != prev.feed || next.events != prev.events || suspect && t.mode == polls {
-		return []tag.Tag{tag.Schema}, true
+	for changes = t.poll.Changes; len(changes) > 0 && changes[0].Table <= schema.Resurvey; changes = changes[1:] {
+		if s = max(s, maintained); changes[0].Table != schema.Resurvey {
+			s = redefined
+		}
 	}
-	return changes, suspect || next.roles != prev.roles
+	switch {
+	case t.poll.Lost || next.feed != prev.feed || next.events != prev.events || s == redefined && t.mode == polls:
+		return []tag.Tag{tag.Schema}, redefined
+	case next.roles != prev.roles:
+		return changes, redefined
+	}
+	return changes, s
 }
 
 // writes returns what the Feed, if there is one, says has changed since from. That is prev,
 // or a later tick that the caller has taken in.
-func (t *ticking) writes(ctx context.Context, prev *cursor, redefined bool) (from interval.Timestamp, changes []tag.Tag, err error) {
+func (t *ticking) writes(ctx context.Context, prev *cursor, reread bool) (from interval.Timestamp, changes []tag.Tag, err error) {
 	f, source := &t.db.feed, t.db.options.Feed
-	if source == nil || t.poll == nil {
+	if source == nil {
 		return prev.ts, nil, nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, feedTimeout)
@@ -185,7 +201,7 @@ func (t *ticking) writes(ctx context.Context, prev *cursor, redefined bool) (fro
 		if t.keep {
 			q = sheltered{t.conn}
 		}
-		if redefined {
+		if reread {
 			source.Redefined()
 		}
 		changes, complete, err := source.Changes(ctx, q, f.last, next)

@@ -5,6 +5,7 @@ import (
 	"database/sql/driver"
 	"slices"
 
+	"github.com/txcache/txcache/internal/cache/tag"
 	"github.com/txcache/txcache/internal/cache/upstream"
 	"github.com/txcache/txcache/internal/encoding/rowset"
 	"github.com/txcache/txcache/internal/encoding/sqltext"
@@ -110,9 +111,10 @@ func (s *Session) Finish(ctx context.Context, rowsErr error) (_ *upstream.ReadSe
 			r.set.Effect, err = s.effect(ctx, q)
 		}
 		s.remember(q, true)
-		r.set.NoData = true
+		r.set.NoData, r.set.Defines = true, []tag.Tag{tag.Redefined} // a name may come to be another role's
 	case q.Kind == sqltext.Savepoint || q.Kind != sqltext.Select && onlySets(q.Text):
 		s.remember(q, true)
+		s.unguarded.unlocked = s.unguarded.relations()
 		s.phase, s.lasting, s.unsure, r.set.NoData = max(s.phase, bound), true, true, true
 		if q.Kind != sqltext.Savepoint {
 			s.upset(q, nil)

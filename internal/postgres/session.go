@@ -95,7 +95,7 @@ type change struct {
 
 // NewSession implements [backend.Backend].
 func (db *DB) NewSession(link *wire.Link) backend.Session {
-	return &Session{conn: conn{db: db, link: link}}
+	return &Session{conn: conn{db: db, link: link, mark: mark}}
 }
 
 // notice starts afresh if the Link has a new connection.

@@ -14,8 +14,9 @@ import (
 // A footprint is what some statements have used.
 type footprint struct {
 	analyses []*analysis
-	inexact  bool // only their locks tell which relations
-	opaque   bool // and nothing tells which functions
+	unlocked []uint32 // relations whose locks a savepoint may have let go
+	inexact  bool     // only their locks tell which relations
+	opaque   bool     // and nothing tells which functions
 }
 
 // add adds a statement with this analysis, or with none.
@@ -40,7 +41,7 @@ const (
 	replacedSQL = `EXISTS (SELECT FROM pg_catalog.pg_class WHERE oid OPERATOR(pg_catalog.=) ANY (r) AND relkind OPERATOR(pg_catalog.=) ANY ('{r,m}')
 		AND relfilenode OPERATOR(pg_catalog.<>) pg_catalog.pg_relation_filenode(oid))`
 	listedSQL = "SELECT " + replacedSQL + ", r FROM (SELECT $1::pg_catalog.oid[] OFFSET 0) l (r)"
-	lockedSQL = "SELECT " + replacedSQL + `, r FROM (SELECT pg_catalog.array_agg(relation) FROM pg_catalog.pg_lock_status()
+	lockedSQL = "SELECT " + replacedSQL + `, r FROM (SELECT pg_catalog.array_cat(pg_catalog.array_agg(relation), $1::pg_catalog.oid[]) FROM pg_catalog.pg_lock_status()
 		WHERE pid OPERATOR(pg_catalog.=) pg_catalog.pg_backend_pid() AND relation OPERATOR(pg_catalog.>=) '16384') l (r)`
 
 	// The join keys are of tables that the statement has read, but perhaps not of the same partitions.
@@ -70,7 +71,8 @@ func (s *Session) Settle(ctx context.Context, o upstream.Settlement) (out upstre
 	m := settling{Session: s, request: o.Tick}
 	usable := s.phase == idle || s.phase == replayable || s.phase == bound
 	m.closes = s.phase == idle || s.phase == replayable && (o.Last || o.Guard && s.at != nil || o.Vital && s.db.spares.crowded())
-	m.checks = o.Guard && usable && (s.unguarded.inexact || len(s.unguarded.relations()) > 0)
+	m.checks = o.Guard && (s.unguarded.inexact || len(s.unguarded.relations()) > 0)
+	m.checks, out.Unchecked = m.checks && usable, m.checks && !usable
 	for _, r := range s.unsettled {
 		if query, _ := r.execution.Companion(); query != "" && usable {
 			m.fetching = append(m.fetching, r)
@@ -111,9 +113,9 @@ func (f *footprint) uses(relations []uint32) (tags []tag.Tag) {
 
 func (m *settling) script() (script string, results int) {
 	if m.checks && m.unguarded.inexact {
-		script, results = m.call(lockedSQL, upstream.Digest{})+"; ", 1
+		script, results = genericSQL+m.call(lockedSQL, upstream.Digest{}, wire.OIDs(m.unguarded.unlocked))+"; ", 1
 	} else if m.checks {
-		script, results = m.call(listedSQL, upstream.Digest{}, wire.OIDs(m.unguarded.relations()))+"; ", 1
+		script, results = genericSQL+m.call(listedSQL, upstream.Digest{}, wire.OIDs(m.unguarded.relations()))+"; ", 1
 	}
 	for i, r := range m.fetching {
 		if i == 0 {

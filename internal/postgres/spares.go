@@ -3,7 +3,6 @@ package postgres
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"sync"
 	"time"
@@ -24,7 +23,8 @@ const (
 	// a pooler to find it a connection.
 	stallAfter = 500 * time.Millisecond
 	promptly   = 250 * time.Millisecond
-	// crowdedFor is how long no pin is taken after one has had to give way.
+	// No pin is taken for a while after one has had to give way, or a message has timed out.
+	stalledFor = 3 * time.Second
 	crowdedFor = 30 * time.Second
 )
 
@@ -67,6 +67,7 @@ type spares struct {
 	tidying  bool
 	doubted  time.Time // connections dialled before are not used again
 	gaveWay  time.Time
+	roomAt   time.Time // until then nothing is dialled or pinned
 }
 
 type dialling struct {
@@ -87,7 +88,7 @@ func (s *spares) borrow(ctx context.Context, pin bool, use func(*spare) error) (
 		if err != nil {
 			return nil, err
 		}
-		over := s.watch()
+		over, began := s.watch(), time.Now()
 		c.mu.Lock()
 		err = use(c)
 		valid := c.link.Valid()
@@ -97,6 +98,9 @@ func (s *spares) borrow(ctx context.Context, pin bool, use func(*spare) error) (
 		} else if valid && errors.Is(err, upstream.ErrNoTick) {
 			s.put(c)
 			return nil, err
+		}
+		if ctx.Err() != nil && time.Since(began) > stallAfter {
+			s.crowd(stalledFor)
 		}
 		if c.link.Close(); fresh || valid || ctx.Err() != nil { // or else it died while it was idle
 			return nil, err
@@ -138,7 +142,7 @@ func (s *spares) takeOrDial() (*spare, *dialling) {
 		}
 		s.workers.Go(c.close)
 	}
-	if s.dialling == nil && s.ctx.Err() == nil && time.Since(s.gaveWay) > crowdedFor {
+	if s.dialling == nil && s.ctx.Err() == nil && time.Now().After(s.roomAt) {
 		s.dialling = &dialling{done: make(chan struct{})}
 		s.workers.Go(s.dial)
 	}
@@ -153,11 +157,11 @@ func (s *spares) dial() {
 	if c.slow = time.Since(c.dialled); err == nil {
 		s.put(c)
 	}
+	if wire.Code(err) == wire.TooManyConnections {
+		s.crowd(idleSpareLife)
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if wire.Code(err) == wire.TooManyConnections {
-		s.gaveWay, err = time.Now().Add(idleSpareLife-crowdedFor), fmt.Errorf("%w: %w", errCrowded, err)
-	}
 	s.dialling.err = err
 	close(s.dialling.done)
 	s.dialling = nil
@@ -216,7 +220,15 @@ func (s *spares) putLocked(c *spare) {
 func (s *spares) crowded() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return time.Since(s.gaveWay) < crowdedFor
+	return time.Now().Before(s.roomAt)
+}
+
+func (s *spares) crowd(d time.Duration) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if at := time.Now().Add(d); at.After(s.roomAt) {
+		s.roomAt = at
+	}
 }
 
 // giveWay closes the free connections, or else that of the newest pin, and reports whether
@@ -229,7 +241,7 @@ func (s *spares) giveWay() bool {
 	}
 	recently := time.Since(s.gaveWay) < idleSpareLife // the server may not have noticed yet
 	if len(closing) > 0 {
-		s.gaveWay = time.Now()
+		s.gaveWay, s.roomAt = time.Now(), time.Now().Add(crowdedFor)
 	}
 	s.mu.Unlock()
 	for _, c := range closing {
@@ -265,8 +277,8 @@ func (s *spares) watch() (over func()) {
 }
 
 // queuedSQL is false if a backend is at work on a slow message of ours, or waiting for a lock.
-const queuedSQL = `SELECT NOT EXISTS (SELECT FROM pg_catalog.pg_stat_get_activity(NULL) WHERE state = 'active'
-	AND query ~ 'pg_current_snap[s]hot|REPEATABLE READ READ ONL[Y]' AND query_start < pg_catalog.clock_timestamp() - interval '0.1s');
+const queuedSQL = `SELECT NOT EXISTS (SELECT FROM pg_catalog.pg_stat_get_activity(NULL) WHERE state = 'disabled'
+	OR state = 'active' AND query LIKE '/* txcache%' AND query_start < pg_catalog.clock_timestamp() - interval '0.1s');
 	SELECT pg_catalog.pg_stat_clear_snapshot()`
 
 // queued reports whether a pin gets a prompt answer, and that is that our message has not arrived.

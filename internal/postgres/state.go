@@ -75,6 +75,8 @@ type state struct {
 	overlay      bool // the connection's state has the custom settings that this one lacks
 }
 
+const unlisted = "?"
+
 // parseProbe returns nil if the probe has to be made again, for the temporary objects.
 func (s *Session) parseProbe(results []wire.Result, customs []string) (*state, error) {
 	r, err := row(results, 0, probeCustom+len(customs))
@@ -82,7 +84,7 @@ func (s *Session) parseProbe(results []wire.Result, customs []string) (*state, e
 		return nil, err
 	}
 	if !s.hasTemporary && r[probeTemporary] != "0" {
-		s.hasTemporary = true
+		s.hasTemporary, s.temporary = true, unlisted
 		return nil, nil
 	}
 	st := &state{custom: make(map[string]string, len(customs))}
@@ -99,6 +101,8 @@ func (s *Session) parseProbe(results []wire.Result, customs []string) (*state, e
 	st.Conspicuous = r[probeUtilities] == "on" && r[probeVersion] < "18"
 	if st.server != "" {
 		st.Refusal = "unsupported server"
+	} else if s.temporary == unlisted {
+		st.Refusal, s.taints = "temporary object", true
 	} else if r[probeStrings] != "on" {
 		st.Refusal = "nonstandard strings"
 	}
@@ -154,12 +158,19 @@ func (s *Session) Learn(ctx context.Context) error {
 func (s *Session) learn(ctx context.Context, more []string) error {
 	if err := s.connect(ctx); err != nil {
 		return err
+	} else if err := s.flush(ctx); err != nil {
+		return err
 	}
 	for {
 		customs, began := slices.Concat(*s.db.customs.Load(), more), time.Now()
 		if s.assumed != nil {
 			customs = slices.AppendSeq(customs, maps.Keys(s.assumed.custom))
 		}
+		for _, c := range s.prelude { // between two snapshots the server could not be asked for them
+			customs = append(customs, c.settings...)
+		}
+		slices.Sort(customs)
+		customs = slices.Compact(customs)
 		results, err := s.link.Query(ctx, s.probeSQL(customs))
 		if err != nil {
 			return s.check(err)
@@ -246,9 +257,6 @@ func (s *Session) fetch(ctx context.Context, names []string) error {
 	if s.phase == idle && s.local != nil && !s.local.overlay { // the server knows nothing of it just now
 		local := *s.local
 		s.local, local.overlay = &local, true
-	}
-	if err := s.flush(ctx); err != nil {
-		return err
 	}
 	return s.link.Retry(ctx, func() error { return s.learn(ctx, names) })
 }

@@ -7,7 +7,10 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
+
+	"github.com/lib/pq"
 
 	"github.com/txcache/txcache/internal/cache/tag"
 	"github.com/txcache/txcache/internal/cache/upstream"
@@ -27,7 +30,10 @@ import (
 const (
 	maxSurveys   = 4
 	fewRelations = 64 // are cheaper to stare at than to watch
-	maxLinger    = time.Second
+	// auditEvery bounds how long a change goes unnoticed that fires no event trigger and
+	// stirs no sentinel, such as REASSIGN OWNED.
+	auditEvery = 5 * time.Second
+	maxLinger  = time.Second
 )
 
 // A print digests the rows that a survey reads.
@@ -44,17 +50,17 @@ func (o object) bare() string { return o.name[strings.IndexByte(o.name, '.')+1:]
 
 // A survey is the catalog at one time.
 type survey struct {
-	print     print
-	ts        interval.Timestamp
-	objects   map[uint32]object
-	catalog   uint64
-	refreshed bool
-	sentinel  string // empty if there are few relations
+	print    print
+	ts       interval.Timestamp
+	objects  map[uint32]object
+	catalog  uint64
+	sentinel string // empty if there are few relations
 }
 
 // surveys holds the last few, as ticks that overlap may go on from different ones.
 type surveys struct {
-	turn turn // held while taking one
+	turn    turn                      // held while taking one
+	audited atomic.Pointer[time.Time] // when a whole print was last taken
 
 	mu   sync.Mutex
 	held []*survey // oldest first
@@ -91,7 +97,9 @@ type watch struct{ asks, relies bool }
 // lockersSQL lists the transactions that hold locks. One that a snapshot counts as finished
 // has yet to tell other backends of its changes.
 const lockersSQL = `SELECT pg_catalog.array_agg(transactionid) FROM pg_catalog.pg_lock_status()
-	WHERE transactionid IS NOT NULL AND mode OPERATOR(pg_catalog.=) 'ExclusiveLock' GROUP BY virtualtransaction`
+	WHERE transactionid IS NOT NULL AND mode OPERATOR(pg_catalog.=) 'ExclusiveLock'`
+
+const byLocker = " GROUP BY virtualtransaction"
 
 func (t *ticking) lingers(lockers wire.Result) bool {
 	return slices.ContainsFunc(lockers, func(r []string) bool { // the others are its subtransactions
@@ -101,12 +109,13 @@ func (t *ticking) lingers(lockers wire.Result) bool {
 
 func (t *ticking) glanceSQL() string {
 	var none upstream.Digest
-	script, base := t.call(glanceSQL, none), t.db.surveys.at(&t.prev)
-	t.watch.asks = base != nil && base.sentinel != "" && !t.plain && !t.db.pooled.Load()
-	if t.watch.relies = t.watch.asks && t.sentinel.vouches == t.prev.print; t.watch.relies {
-		script += "; " + t.call(lockersSQL, none)
+	since, base := pq.QuoteLiteral(t.prev.snapshot), t.db.surveys.at(&t.prev)
+	script := genericSQL + t.call(glanceSQL, none, since)
+	t.watch.asks = base != nil && base.sentinel != "" && t.prepares()
+	if t.watch.relies = t.watch.asks && !t.audits && t.sentinel.vouches == t.prev.print; t.watch.relies {
+		script += "; " + t.call(lockersSQL+" AND "+movedSQL+"$1"+byLocker, none, since)
 	} else {
-		script += "; " + t.call(stareSQL, none)
+		script += "; " + t.call(stareSQL, none, since)
 	}
 	if t.watch.asks {
 		script += "; " + t.call(base.sentinel, none)
@@ -116,11 +125,11 @@ func (t *ticking) glanceSQL() string {
 
 // glanced reads the results of glanceSQL. It leaves the stare empty if the sentinel has stirred.
 func (t *ticking) glanced(results []wire.Result) error {
-	glance, err := row(results, 0, 1)
+	glance, err := row(results, 0, 2)
 	if err != nil || len(results) < 2 {
 		return errReply
 	}
-	t.print = print{glance: "+" + glance[0]}
+	t.print, t.views = print{glance: "+" + glance[0]}, strings.Trim(glance[1], "{}")
 	if stare, _ := row(results, 1, 1); !t.watch.relies && stare != nil {
 		t.print.stare = "+" + stare[0]
 	}
@@ -144,14 +153,15 @@ func (t *ticking) glanced(results []wire.Result) error {
 }
 
 // redefined returns the changes to definitions since prev, and fills in those of next.
-func (t *ticking) redefined(ctx context.Context, prev, next *cursor, suspect bool) ([]tag.Tag, error) {
+func (t *ticking) redefined(ctx context.Context, prev, next *cursor, s suspicion) ([]tag.Tag, error) {
 	base := t.db.surveys.at(prev)
-	if next.events && !suspect && base != nil {
+	trusted := next.events && s == unchanged && !t.audits
+	if trusted && base != nil {
 		return nil, nil
 	}
 	if t.print.stare == "" {
 		results, err := t.more(ctx, func() string {
-			return t.call(glanceSQL, upstream.Digest{}) + "; " + t.call(stareSQL, upstream.Digest{})
+			return genericSQL + t.call(glanceSQL, upstream.Digest{}, "''") + "; " + t.call(stareSQL, upstream.Digest{}, "''")
 		})
 		if t.watch = (watch{}); err == nil {
 			err = t.glanced(results)
@@ -160,29 +170,46 @@ func (t *ticking) redefined(ctx context.Context, prev, next *cursor, suspect boo
 			return nil, err
 		}
 	}
-	suspect = suspect || !next.events && t.print != prev.print
-	if !suspect && base != nil {
-		return nil, nil
+	if !t.watch.relies {
+		t.db.surveys.audited.Store(new(time.Now()))
+	}
+	changes := refreshed(prev.views, t.views)
+	next.views, next.Refreshed = t.views, t.views != ""
+	// With event triggers the print also differs after a TRUNCATE, which has been reported.
+	same := s != redefined && (t.print == prev.print || trusted)
+	if same && base != nil {
+		return changes, nil
 	}
 	found, err := t.survey(ctx)
 	if err != nil {
 		return nil, err
 	}
-	next.print, next.Catalog, next.Refreshed = found.print, found.catalog, found.refreshed
+	next.print, next.Catalog = found.print, found.catalog
 	switch {
-	case !suspect && found.catalog == prev.Catalog:
-		return nil, nil
+	case same && found.catalog == prev.Catalog:
+		return changes, nil
 	case base == nil:
 		return tag.Unknown(), nil
 	}
-	return compare(base, found), nil
+	return append(compare(base, found), changes...), nil
+}
+
+// refreshed returns the changes between two lists of the OIDs and versions of materialized views.
+func refreshed(old, next string) (changes []tag.Tag) {
+	was := strings.Split(old, ",")
+	for view := range strings.FieldsFuncSeq(next, func(r rune) bool { return r == ',' }) {
+		if !slices.Contains(was, view) {
+			changes = append(changes, tag.Refreshed, tag.Table(numbers(view)[0]))
+		}
+	}
+	return changes
 }
 
 // survey returns that of the tick's snapshot, once every backend can have heard of the
 // changes in it.
 func (t *ticking) survey(ctx context.Context) (*survey, error) {
 	for began := time.Now(); ; time.Sleep(time.Millisecond) {
-		results, err := t.more(ctx, func() string { return lockersSQL })
+		results, err := t.more(ctx, func() string { return lockersSQL + byLocker })
 		if err != nil {
 			return nil, err
 		} else if len(results) == 1 && !t.lingers(results[0]) {
@@ -218,8 +245,8 @@ func parseSurvey(result wire.Result) *survey {
 		oid, _ := strconv.ParseUint(r[0], 10, 32)
 		o := object{kind: r[1][0], name: r[2], version: r[3], meaning: r[4]}
 		meaning, _ := strconv.ParseInt(o.meaning, 10, 64)
-		s.objects[uint32(oid)], s.catalog, s.refreshed = o, s.catalog^uint64(meaning), s.refreshed || o.kind == materialized
-		if o.kind == relation || o.kind == materialized {
+		s.objects[uint32(oid)], s.catalog = o, s.catalog^uint64(meaning)
+		if o.kind == relation || o.kind == materialized || o.kind == composite {
 			relations = append(relations, "'"+r[0]+"'::pg_catalog.regclass")
 		}
 	}
@@ -234,19 +261,19 @@ func parseSurvey(result wire.Result) *survey {
 // anyRoutine is the meaning of all that is not a relation, for a statement that may use any of it.
 var anyRoutine = tag.Meaning(1)
 
-// compare returns the changes between two surveys, with tag.Schema first if that is among them.
+// compare returns the changes between two surveys.
 func compare(old, next *survey) []tag.Tag {
 	changes, names, all := []tag.Tag{tag.Redefined}, map[string]bool{}, false
 	note := func(oid uint32, was, is object) {
 		kind, modified := max(was.kind, is.kind), was.kind != 0 && is.kind != 0
-		all = all || was.kind == global || is.kind == global || modified && (kind == named || kind == weak)
+		all = all || was.kind == global || is.kind == global || modified && kind != relation && kind != materialized
 		if kind == weak {
 			return
 		}
 		if changes = append(changes, tag.Table(oid)); was.meaning == is.meaning {
 			return
 		}
-		if changes = append(changes, tag.Meaning(oid)); was.kind == named || was.kind == global {
+		if changes = append(changes, tag.Meaning(oid)); was.kind == named || was.kind == composite || was.kind == global {
 			changes = append(changes, anyRoutine)
 		}
 		if was.name != is.name { // it may hide another, or have done so

@@ -8,6 +8,9 @@ import (
 	"math"
 	"strconv"
 	"strings"
+	"time"
+
+	"github.com/lib/pq"
 
 	"github.com/txcache/txcache/internal/cache/tag"
 	"github.com/txcache/txcache/internal/cache/upstream"
@@ -25,6 +28,7 @@ type cursor struct {
 	ts       interval.Timestamp
 	snapshot string // empty if there is nothing to go on from
 	feed     string // differs if the feed may have lost a write; empty if there is none
+	views    string // the version of each materialized view
 	roles    string // differs if they may have changed
 	events   bool   // the feed reports changes to definitions
 	print    print
@@ -33,7 +37,7 @@ type cursor struct {
 
 func (c *cursor) String() string {
 	return strings.Join([]string{c.snapshot, c.feed, strconv.FormatBool(c.events), c.print.glance, c.print.stare,
-		strconv.FormatUint(c.Catalog, 16), strconv.FormatBool(c.Refreshed), c.roles}, "|")
+		strconv.FormatUint(c.Catalog, 16), c.roles, c.views}, "|")
 }
 
 func parseCursor(p upstream.Position) cursor {
@@ -41,9 +45,9 @@ func parseCursor(p upstream.Position) cursor {
 	if len(parts) != 8 {
 		return cursor{}
 	}
-	c := cursor{ts: p.TS, snapshot: parts[0], feed: parts[1], roles: parts[7], events: parts[2] == "true", print: print{parts[3], parts[4]}}
+	c := cursor{ts: p.TS, snapshot: parts[0], feed: parts[1], roles: parts[6], views: parts[7], events: parts[2] == "true", print: print{parts[3], parts[4]}}
 	c.Catalog, _ = strconv.ParseUint(parts[5], 16, 64)
-	c.Tracked, c.Refreshed = c.feed != "", parts[6] == "true"
+	c.Tracked, c.Refreshed = c.feed != "", c.views != ""
 	return c
 }
 
@@ -58,9 +62,9 @@ type ticking struct {
 	doubts bool   // a message has failed, so the feed may be gone
 
 	// These say what the message asks for.
-	mode                mode
-	glances, identifies bool
-	watch               watch
+	mode                        mode
+	audits, glances, identifies bool
+	watch                       watch
 
 	// These are what has been answered.
 	view      view
@@ -69,6 +73,7 @@ type ticking struct {
 	hasSchema bool
 	poll      *schema.Poll
 	print     print
+	views     string
 }
 
 // errUnfinished means that a tick needs more than its message has asked for.
@@ -76,14 +81,20 @@ var errUnfinished = errors.New("txcache: the tick needs an open transaction")
 
 func (c *conn) ticking(r upstream.Request, keep bool) *ticking {
 	t := &ticking{conn: c, since: r.Since, prev: parseCursor(r.Since), keep: keep, mode: mode(c.db.feed.mode.Load())}
-	t.glances = t.prev.snapshot != "" && !t.prev.events
+	audited := c.db.surveys.audited.Load()
+	t.audits = audited == nil || time.Since(*audited) > auditEvery
+	t.glances = t.prev.snapshot != "" && (!t.prev.events || t.audits)
 	return t
 }
+
+// movedSQL is followed by a snapshot. If no transaction has finished since, a tick asks nothing more.
+const movedSQL = "pg_catalog.pg_current_snapshot()::pg_catalog.text OPERATOR(pg_catalog.<>) "
 
 // script returns the message, which must follow the end of any transaction.
 func (t *ticking) script() string {
 	script := beginSQL + t.pin + t.lock + "SELECT pg_catalog.pg_current_snapshot(), pg_catalog.pg_backend_pid(), " +
-		"pg_catalog.timestamptz_send(pg_catalog.pg_conf_load_time()), " + t.mode.expression(t.prev.snapshot)
+		"pg_catalog.timestamptz_send(pg_catalog.pg_conf_load_time()), CASE WHEN " + movedSQL + pq.QuoteLiteral(t.prev.snapshot) +
+		" THEN " + t.mode.expression(t.prev.snapshot) + " END"
 	if t.pin != "" {
 		script += ", pg_catalog.pg_export_snapshot()"
 	}
@@ -172,27 +183,34 @@ func (t *ticking) interpret(ctx context.Context, results []wire.Result) (tick up
 	tick.Config = t.db.reloads.note(t.backends[t.pid], t.loaded)
 	prev := t.prev
 	if t.epoch != t.since.Epoch || t.view.ts < prev.ts {
-		prev = cursor{}
+		if prev = (cursor{}); t.still() { // by chance, in another epoch
+			t.prev, t.glances = prev, false
+			return tick, errUnfinished
+		}
 	}
 	if prev.snapshot != "" && prev.ts == t.view.ts {
 		// Nothing committed, so whatever differs is left for a step that can carry it.
 		tick.Cursor, tick.Definitions = t.since.Cursor, prev.Definitions
-		_, _, err := t.writes(ctx, &prev, false)
+		if prev.Tracked {
+			_, _, err = t.writes(ctx, &prev, false)
+		}
 		return tick, err
 	}
 	if err := t.detect(ctx); err != nil {
 		return tick, err
 	}
-	next := cursor{ts: t.view.ts, snapshot: t.view.text, print: prev.print, Definitions: prev.Definitions}
-	changes, suspect := t.logged(&prev, &next)
-	defined, err := t.redefined(ctx, &prev, &next, suspect)
+	next := cursor{ts: t.view.ts, snapshot: t.view.text, print: prev.print, views: prev.views, Definitions: prev.Definitions}
+	changes, suspicion := t.logged(&prev, &next)
+	defined, err := t.redefined(ctx, &prev, &next, suspicion)
 	if err != nil {
 		return tick, err
 	}
 	changes = tag.Compact(append(changes, defined...), math.MaxInt)
-	from, written, err := t.writes(ctx, &prev, len(defined) > 0)
-	if err != nil {
-		return tick, err
+	from, written := prev.ts, []tag.Tag(nil)
+	if next.Tracked {
+		if from, written, err = t.writes(ctx, &prev, len(defined) > 0); err != nil {
+			return tick, err
+		}
 	}
 	if len(written) > 0 {
 		changes = tag.Compact(append(changes, written...), math.MaxInt)
@@ -204,6 +222,8 @@ func (t *ticking) interpret(ctx context.Context, results []wire.Result) (tick up
 	return tick, nil
 }
 
+func (t *ticking) still() bool { return t.view.text == t.prev.snapshot }
+
 // parse reads the answer to the message, and makes sure of the epoch.
 func (t *ticking) parse(ctx context.Context, results []wire.Result) error {
 	head, err := row(results, 0, 4)
@@ -214,7 +234,7 @@ func (t *ticking) parse(ctx context.Context, results []wire.Result) error {
 		return errReply
 	}
 	t.pid, t.loaded, t.name = head[1], int64(binary.BigEndian.Uint64([]byte(head[2]))), head[len(head)-1]
-	if t.hasSchema = t.mode != noFeed || head[3] == "true"; t.mode != noFeed {
+	if t.hasSchema = t.mode != noFeed || head[3] == "true"; t.mode != noFeed && !t.still() {
 		t.read(head[3])
 	}
 	if results = results[1:]; t.identifies {
@@ -223,7 +243,7 @@ func (t *ticking) parse(ctx context.Context, results []wire.Result) error {
 		}
 		results = results[1:]
 	}
-	if t.glances {
+	if t.glances && !t.still() {
 		if err := t.glanced(results); err != nil {
 			return err
 		}

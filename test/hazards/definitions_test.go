@@ -196,6 +196,18 @@ func TestChangesAmongManyRelations(t *testing.T) {
 	}
 }
 
+func TestMaterializedViewIsCachedUntilItIsRefreshed(t *testing.T) {
+	each(t, oneTable+"; CREATE MATERIALIZED VIEW total AS SELECT 1 AS id, sum(v) FROM a; CREATE UNIQUE INDEX ON total (id)", func(w *world) {
+		read := w.query("SELECT sum FROM total WHERE id = 1")
+		for _, refresh := range []string{"REFRESH MATERIALIZED VIEW total", "REFRESH MATERIALIZED VIEW CONCURRENTLY total"} {
+			w.survives(read, bumpA)
+			w.notices(read, func() { w.write(refresh) })
+		}
+		w.write("REFRESH MATERIALIZED VIEW total WITH NO DATA")
+		w.fails("55000", w.uncached(read))
+	})
+}
+
 func TestUnrelatedWorkLeavesEntriesAlone(t *testing.T) {
 	each(t, oneTable+`; CREATE TABLE other (id int PRIMARY KEY, v int); CREATE VIEW shown AS TABLE a;
 		CREATE TABLE events (day int) PARTITION BY LIST (day); CREATE MATERIALIZED VIEW total AS SELECT count(*) FROM other`, func(w *world) {
@@ -219,5 +231,65 @@ func TestUnrelatedWorkLeavesEntriesAlone(t *testing.T) {
 				w.survives(read, write)
 			})
 		}
+	})
+}
+
+func TestUnusualDefinitions(t *testing.T) {
+	var many strings.Builder
+	for i := range 70 {
+		fmt.Fprintf(&many, "CREATE TABLE filler%d (id int PRIMARY KEY);", i)
+	}
+	each(t, twoTables+many.String()+`CREATE TYPE pair AS (x int, y int); CREATE TABLE pairs (id int PRIMARY KEY, p pair); INSERT INTO pairs VALUES (1, (1, 2));
+		CREATE TABLE target (); CREATE FUNCTION fn() RETURNS int RETURN 1;
+		CREATE TABLE regs (id int PRIMARY KEY, r regclass, p regproc); INSERT INTO regs VALUES (1, 'target', 'fn');
+		CREATE TABLE shape (x int); CREATE TABLE shaped (id int PRIMARY KEY, s shape); INSERT INTO shaped VALUES (1, ROW(1));
+		CREATE TABLE words (id int PRIMARY KEY, t text); INSERT INTO words VALUES (1, 'Running');
+		CREATE TABLE mid (id int PRIMARY KEY, v int) PARTITION BY RANGE (id); CREATE TABLE leaf PARTITION OF mid DEFAULT; INSERT INTO mid VALUES (1, 1);
+		CREATE TABLE mine AS TABLE a; ALTER TABLE mine ENABLE ROW LEVEL SECURITY;
+		CREATE TABLE hidden AS TABLE a; CREATE VIEW through AS TABLE hidden;
+		CREATE TABLE parent (id int PRIMARY KEY, v int); CREATE TABLE child (PRIMARY KEY (id)) INHERITS (parent); INSERT INTO child VALUES (1, 1);`, func(w *world) {
+		w.cacheAll()
+		w.db.SetMaxOpenConns(1)
+		w.sudo("ALTER TABLE mine OWNER TO {red}; GRANT SELECT ON mine TO {app}")
+		for _, c := range []change{
+			{"attribute renamed", "SELECT to_json(p) FROM pairs", "ALTER TYPE pair RENAME ATTRIBUTE x TO z"},
+			{"attribute dropped", "SELECT p FROM pairs", "ALTER TYPE pair DROP ATTRIBUTE y"},
+			{"regclass value", "SELECT r FROM regs", "ALTER TABLE target RENAME TO renamed"},
+			{"regproc value", "SELECT p FROM regs", "DROP FUNCTION fn"},
+			{"row type", "SELECT s FROM shaped", "ALTER TABLE shape ADD y int"},
+			{"new grandparent", "SELECT v FROM leaf WHERE id = 1", "CREATE TABLE top (id int PRIMARY KEY, v int) PARTITION BY RANGE (id); ALTER TABLE top ATTACH PARTITION mid DEFAULT | UPDATE top SET v = 2"},
+			{"parent's triggers", "SELECT v FROM child WHERE id = 1", "ALTER TABLE ONLY parent DISABLE TRIGGER USER | UPDATE parent SET v = 2"},
+			{"right behind a view", "SELECT count(*) FROM through", "REVOKE SELECT ON hidden FROM {owner}"},
+		} {
+			w.run(c.name, func(w *world) {
+				read := w.query(c.query)
+				for range 4 { // until the sentinel is relied on
+					w.write("UPDATE b SET v = v + 1")
+					read(w.fresh(), w.db)
+				}
+				for script := range strings.SplitSeq(c.write, " | ") {
+					read(w.fresh(), w.db)
+					w.write(script)
+				}
+				read(w.fresh(), w.db)
+				w.equal(read(w.Context(), w.plain), read(w.fresh(), w.db))
+			})
+		}
+		// Some modes notice these only by a look at the whole catalog, every few seconds.
+		reads := []step{w.query("SELECT to_tsvector('english', t) FROM words"), w.query("SELECT initcap(t) FROM words"), w.query("SELECT count(*) FROM mine")}
+		before := w.cached(steps(reads...))
+		w.sudo("ALTER TEXT SEARCH CONFIGURATION english ALTER MAPPING FOR asciiword WITH simple; REVOKE EXECUTE ON FUNCTION initcap(text) FROM PUBLIC")
+		read := steps(reads[:2]...)
+		if w.superuser || !w.installed() {
+			w.equal(read(w.Context(), w.plain), read(w.fresh(), w.db))
+		}
+		reads[2](w.fresh(), w.db)
+		w.sudo("REASSIGN OWNED BY {red} TO {app}")
+		read = steps(reads...)
+		pgtest.Eventually(w, "the changes to be noticed", func() bool {
+			w.write("UPDATE b SET v = v + 1")
+			now := read(w.Context(), w.plain)
+			return now != before && now == read(w.fresh(), w.db)
+		})
 	})
 }

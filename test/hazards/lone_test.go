@@ -63,7 +63,7 @@ const bumper = oneTable + "; CREATE FUNCTION bump() RETURNS int LANGUAGE sql AS 
 
 func TestLoneSelects(t *testing.T) {
 	each(t, bumper, func(w *world) {
-		w.db = w.feed.Open(w, w.appDSN+allSelects)
+		w.cacheAll()
 		loneSelects(w)
 	})
 }
@@ -76,7 +76,7 @@ func TestLoneSelectsBehindPgBouncer(t *testing.T) {
 
 func TestLoneSelectsBehaveAsOnLibPQ(t *testing.T) {
 	w := once(t, bumper+"; CREATE SEQUENCE s; GRANT ALL ON s TO {app};"+tenants)
-	w.db = w.feed.Open(w, w.appDSN+allSelects)
+	w.cacheAll()
 	plain, ours := w.conns()
 	for _, script := range []string{
 		"SELECT 1 / (v - 1) FROM a WHERE id = 1",
@@ -104,7 +104,7 @@ func TestCommentsShareAnEntry(t *testing.T) {
 	t.Parallel()
 	server := pgtest.Start(t, "log_statement=all")
 	w := newWorld(t, server.DSN(t), usual, oneTable)
-	w.db = w.feed.Open(w, w.appDSN+allSelects)
+	w.cacheAll()
 	want := w.query("SELECT v FROM a WHERE id = 1")(w.Context(), w.plain)
 	got := w.tally(func() {
 		for n := range 20 {

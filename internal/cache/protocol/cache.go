@@ -84,6 +84,7 @@ type Cache struct {
 	lastID    atomic.Uint64             // of an entry; it starts at random, to differ between processes
 	clears    atomic.Uint64             // how often all entries were dropped
 	written   atomic.Uint64             // a ticket that covers all that bypassed the cache
+	edited    atomic.Uint64             // and one that covers those that were no mere reads
 	doubted   atomic.Uint64             // a ticket that every read needs
 	lost      atomic.Bool               // for the next Request.Doubted
 	unsettled atomic.Pointer[time.Time] // session states learned before are out of date

@@ -207,7 +207,9 @@ func (t *Txn) hand(ctx context.Context, call *Computation, value []byte) error {
 		return err
 	}
 	if len(t.pending) > 0 || t.unguarded && t.guards() {
-		t.pending = append(t.pending, &call.result)
+		if t.pending = append(t.pending, &call.result); call.nested {
+			call.flight.land(false) // its caller may take any time
+		}
 		return nil
 	}
 	if call.reads.none() {

@@ -13,6 +13,12 @@ import (
 // timestamp that it does not know. By default, later reads see at least as much.
 func (c *Cache) Bypassed() { raise(&c.written, uint64(c.ticket())) }
 
+// Wrote is Bypassed for a statement that is likely to have written.
+func (c *Cache) Wrote() {
+	c.Bypassed()
+	raise(&c.edited, uint64(c.ticket()))
+}
+
 // Doubt notes that the server may have crashed. Nothing is served until a new tick
 // has shown otherwise.
 func (c *Cache) Doubt() {
@@ -58,7 +64,7 @@ func (c *Cache) fit(n *need) (s span, ok bool) {
 		return s, false
 	}
 	state, now := s.line.state.Load(), time.Now()
-	s.lo, s.defined = state.latest, state.defined
+	s.lo, s.floor = state.latest, state.floor()
 	if newest := state.newest(); newest.ticket >= n.now {
 		s.lo, ok = newest.ts, true
 	} else if newest.age(now) > time.Duration(c.ticks.pace.Load()) {

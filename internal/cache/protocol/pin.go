@@ -31,7 +31,7 @@ func (s *snapshot) Fleeting() bool {
 // Keep withdraws a pin that is in the way, or at which nothing could be stored.
 func (s *snapshot) Keep(ctx context.Context) error {
 	err := s.Snapshot.Keep(ctx)
-	if !errors.Is(err, upstream.ErrPinWanted) && (err != nil || s.ts >= s.line.state.Load().defined) {
+	if !errors.Is(err, upstream.ErrPinWanted) && (err != nil || s.ts >= s.line.state.Load().floor()) {
 		return err
 	}
 	for _, p := range s.cache.cushion.Pins() {

@@ -83,7 +83,10 @@ func (t *Txn) prefersPins() bool { return t.pins() && (t.options.AllowsStale() |
 
 // catchUp sees to it that a tick meets the freshness rule, or else sets the transaction adrift.
 func (t *Txn) catchUp(ctx context.Context) error {
-	err := t.cache.tick(ctx, t.need.now, t.session)
+	err := t.cache.resting()
+	if err == nil {
+		err = t.cache.tick(ctx, t.need.now, t.session)
+	}
 	if errors.Is(err, upstream.ErrStateChanged) {
 		return err
 	} else if err != nil {
@@ -138,7 +141,7 @@ func (t *Txn) pin(ctx context.Context) error {
 // locate begins the transaction on a snapshot of its own, with a tick riding on BEGIN.
 func (t *Txn) locate(ctx context.Context) error {
 	c := t.cache
-	if err := c.resting(); err != nil {
+	if t.blank() && c.resting() != nil {
 		t.open = false
 		t.drift(reasonNoTick)
 		return nil
@@ -214,7 +217,11 @@ func (t *Txn) opened(err error) error {
 // land gives a floating transaction the footing that suits a miss.
 func (t *Txn) land(ctx context.Context, wanted, nested bool) error {
 	c := t.cache
-	within, fresh := c.fit(&t.need)
+	n := t.need
+	if t.scope == Statement && !t.options.Stale { // its own answer is fresh in any case
+		n.since = ticket(max(c.edited.Load(), c.doubted.Load()))
+	}
+	within, fresh := c.fit(&n)
 	switch {
 	case !wanted && (t.scope == Statement || !t.first.leads()):
 		t.drift(reasonUnearned)

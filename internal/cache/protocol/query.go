@@ -35,7 +35,8 @@ func (t *Txn) Query(ctx context.Context, st *Text, q *upstream.Query) (driver.Ro
 		case moves == maxMoves:
 			return nil, t.conflict(err)
 		}
-		t.unguarded = unguarded // the user has had nothing of this attempt
+		t.mixed = t.mixed || t.footing == pinned && !errors.Is(err, upstream.ErrStateChanged) // it stays guarded
+		t.unguarded = unguarded                                                               // the user has had nothing of this attempt
 		if err := t.move(ctx, err); err != nil {
 			return nil, err
 		}
@@ -144,9 +145,9 @@ func (m *miss) run(ctx context.Context) (driver.Rows, error) {
 	wanted := m.reason.Kind == "" && (m.key != nil || slices.ContainsFunc(t.calls, (*Computation).storable))
 	if line := c.line.Load(); line != nil && t.footing == floating {
 		state, _ := t.session.State(c.Unsettled())
-		if q.Version = line.version(&state, math.MaxUint64); wanted { // spare it a tick if it cannot be cached
+		if q.Version = line.version(&state, math.MaxUint64); m.reason.Kind == "" { // spare it a tick if it cannot be cached
 			m.refuse(t.session.Refusal(q))
-			wanted = m.reason.Kind == ""
+			wanted = wanted && m.reason.Kind == ""
 		}
 		t.locking = t.scope == Transaction && t.session.Expect(q)
 	}

@@ -1,7 +1,9 @@
 package protocol
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -29,6 +31,8 @@ const (
 	maxPending      = 64
 	maxPendingBytes = 4 << 20
 )
+
+const asidePatience = 750 * time.Millisecond
 
 // A result is a query's or a call's, until it is settled.
 type result struct {
@@ -86,11 +90,10 @@ func (t *Txn) pause(ctx context.Context, nested bool) error {
 	if s.Vital = s.Guard && t.mixed && (t.before == nil || t.before.mixed); s.Guard || s.Last && t.hasStorable() || awaited || len(t.pending) >= maxPending || bytes > maxPendingBytes {
 		return t.settle(ctx, s, nil)
 	}
-	if nested {
-		return nil
-	}
 	for _, r := range t.pending {
-		r.flight.land(false) // the user may take any time
+		r.flight.land(false) // what comes next may take any time
+	}
+	if !nested && len(t.pending) > 0 {
 		t.expose()
 	}
 	return nil
@@ -111,8 +114,12 @@ func (t *Txn) expose() {
 func (t *Txn) settle(ctx context.Context, o upstream.Settlement, end func()) error {
 	c, began := t.cache, time.Now()
 	line, ts := t.span.line, t.span.lo
-	s, ticket := c.request(), ticket(0)
-	if !c.cfg.Relayed && c.resting() == nil {
+	s := c.request()
+	resting := c.resting()
+	if o.Guard { // the failure may have been another session's own
+		resting = nil
+	}
+	if !c.cfg.Relayed && resting == nil {
 		o.Tick = &s.Request
 	}
 	settled, err := t.session.Settle(ctx, o)
@@ -122,15 +129,19 @@ func (t *Txn) settle(ctx context.Context, o upstream.Settlement, end func()) err
 	}
 	if settled.Tick != nil {
 		c.land(&s, settled.Tick)
-	} else if ticket = c.ticket(); err == nil && t.open {
-		err = c.tick(ctx, ticket, nil)
-	} else if err == nil {
-		err = c.tick(ctx, ticket, t.session)
+	} else if err = cmp.Or(err, resting); err == nil {
+		ticket := c.ticket()
+		if !t.open {
+			err = c.tick(ctx, ticket, t.session)
+		}
+		if t.open || o.Guard && errors.Is(err, upstream.ErrNoTick) {
+			err = t.tickAside(ctx, ticket, o.Vital || o.Guard && t.footing == pinned)
+		}
 	}
 	closed := err == nil && c.line.Load() == line
 	redefined := line.state.Load().defined > ts
 	if o.Guard {
-		if !closed || settled.Replaced || redefined && line.changed(ts, settled.Uses) {
+		if !closed || settled.Replaced || settled.Unchecked && t.written() || redefined && line.changed(ts, settled.Uses) {
 			t.drop()
 			return outdated(ctx, err)
 		}
@@ -140,10 +151,29 @@ func (t *Txn) settle(ctx context.Context, o upstream.Settlement, end func()) err
 	pending := t.pending
 	t.pending = nil
 	for _, r := range pending {
-		t.conclude(r, closed && !redefined, o.Guard)
+		t.conclude(r, closed && !redefined, o.Guard && !settled.Unchecked)
 		r.ledger.settled(r, spent)
 	}
 	return nil
+}
+
+// tickAside takes a tick on another connection. A pooler may have none until this
+// transaction ends, so only one that needs the tick waits long.
+func (t *Txn) tickAside(ctx context.Context, ticket ticket, needed bool) error {
+	if !needed {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, t.cache.stagger(asidePatience))
+		defer cancel()
+	}
+	return t.cache.tick(ctx, ticket, nil)
+}
+
+// written reports whether what the pending queries read may have changed, as by a truncation.
+func (t *Txn) written() bool {
+	line, ts := t.span.line, t.span.lo
+	return slices.ContainsFunc(t.pending, func(r *result) bool {
+		return r.set != nil && (r.set.Untracked && line.history.Latest() > ts || line.changed(ts, r.set.Tags))
+	})
 }
 
 func outdated(ctx context.Context, err error) error {

@@ -24,8 +24,8 @@ type span struct {
 	pins   []*pin
 
 	// These are from [Cache.fit].
-	defined interval.Timestamp // see [lineState]
-	due     ticket             // of the newest mark, if it is time for another
+	floor interval.Timestamp // see [lineState.floor]
+	due   ticket             // of the newest mark, if it is time for another
 }
 
 func point(line *timeline, ts interval.Timestamp) span { return span{line: line, lo: ts, hi: ts} }
@@ -35,11 +35,10 @@ func spanOf(pins []*pin) span {
 	return span{line: first.line, lo: first.ts, hi: last.ts, pins: pins}
 }
 
-// admits reports whether a transaction may start at p. At a pin from before a
-// redefinition, its misses could not be stored and might not be run.
+// admits reports whether a transaction may start at p.
 func (s *span) admits(p *pin) bool {
 	at := p.Snapshot()
-	return at.line == s.line && at.ts >= max(s.lo, s.defined)
+	return at.line == s.line && at.ts >= max(s.lo, s.floor)
 }
 
 // within returns the part of s that valid contains, if there is any.

@@ -78,7 +78,7 @@ func (c *Cache) launchLocked() sending {
 }
 
 // land takes in the tick, if there is one, and returns its timeline. That is nil if
-// another tick has begun a timeline meanwhile.
+// other ticks have made it of no use.
 func (c *Cache) land(s *sending, tick *upstream.Tick) (line *timeline) {
 	if tick != nil {
 		line = c.record(s, tick)
@@ -104,15 +104,18 @@ func (c *Cache) met(t ticket) bool {
 func (c *Cache) tick(ctx context.Context, t ticket, session upstream.Session) error {
 	var patience <-chan time.Time
 	for impatient := false; !c.met(t); {
+		if c.ticks.closed.Load() {
+			return pincushion.ErrClosed
+		}
 		// A daemon's first tick also brings the history that others' entries are judged by.
 		if c.cfg.Relayed || c.cfg.Shared != nil && c.line.Load() == nil {
 			session = nil
 		}
 		c.ticks.mu.Lock()
 		flying := c.ticks.flying
-		if err := c.restingLocked(); err != nil || c.met(t) {
+		if c.met(t) {
 			c.ticks.mu.Unlock()
-			return err
+			return nil
 		}
 		if flying == nil || impatient {
 			s := c.launchLocked()
@@ -166,14 +169,10 @@ func (c *Cache) send(ctx context.Context, s *sending, session upstream.Session) 
 	return err
 }
 
-// resting says why no tick is to be tried just now, if so.
+// resting says why a read that can do without a tick should, if so.
 func (c *Cache) resting() error {
 	c.ticks.mu.Lock()
 	defer c.ticks.mu.Unlock()
-	return c.restingLocked()
-}
-
-func (c *Cache) restingLocked() error {
 	switch k := &c.ticks; {
 	case k.closed.Load():
 		return pincushion.ErrClosed

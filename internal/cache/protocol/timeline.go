@@ -40,11 +40,12 @@ type timeline struct {
 // A lineState is what the ticks so far have said. It is never changed in place, and is
 // replaced once the history has reached it.
 type lineState struct {
-	position upstream.Position // of latest
-	latest   interval.Timestamp
-	marks    []mark             // oldest first, by every field
-	defined  interval.Timestamp // no definition has changed since
-	reloads  uint64
+	position  upstream.Position // of latest
+	latest    interval.Timestamp
+	marks     []mark             // oldest first, by every field
+	defined   interval.Timestamp // no definition has changed since
+	refreshed interval.Timestamp // see [tag.Refreshed]
+	reloads   uint64
 	upstream.Definitions
 }
 
@@ -64,6 +65,10 @@ func (l *timeline) version(state *upstream.State, ts interval.Timestamp) upstrea
 	var space [32]byte
 	return upstream.Sum(append(binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint64(space[:0], l.epoch), uint64(defined)), state.Digest[:]...))
 }
+
+// floor returns the oldest timestamp at which a transaction should start. Before it, its
+// misses might not be run, or could not be stored.
+func (s *lineState) floor() interval.Timestamp { return max(s.defined, s.refreshed) }
 
 func (s *lineState) newest() *mark { return &s.marks[len(s.marks)-1] }
 
@@ -86,6 +91,8 @@ func (c *Cache) record(s *sending, tick *upstream.Tick) *timeline {
 	case old == nil || old.source != tick.Epoch || backwards:
 		line = c.newTimeline(old, tick)
 		next.defined, next.Definitions = line.history.Latest(), tick.Definitions
+	case old.state.Load().crosses(s.Since.TS, tick):
+		return nil
 	default:
 		next = *line.state.Load()
 	}
@@ -113,6 +120,18 @@ func (c *Cache) record(s *sending, tick *upstream.Tick) *timeline {
 	c.line.Store(line)
 	c.pace(changes)
 	return line
+}
+
+// crosses reports whether a tick that went on from since is at odds with those that have
+// overtaken it. Writes add up, but definitions are compared at both ends of a step, so one
+// that is changed and changed back shows only to the ticks that fall in between.
+func (s *lineState) crosses(since interval.Timestamp, tick *upstream.Tick) bool {
+	if tick.TS > s.latest {
+		return s.defined > since
+	}
+	return s.defined <= since && slices.ContainsFunc(tick.Steps, func(step upstream.Step) bool {
+		return step.To > since && slices.Contains(step.Changes, tag.Redefined)
+	})
 }
 
 func (c *Cache) newTimeline(old *timeline, tick *upstream.Tick) *timeline {
@@ -153,6 +172,9 @@ func (c *Cache) advance(line *timeline, next *lineState, step upstream.Step, new
 	h.Advance(step.From, step.To, step.Changes)
 	if slices.ContainsFunc(step.Changes[:min(len(step.Changes), 2)], tag.Redefined.Overlaps) {
 		next.defined = step.To
+	}
+	if slices.Contains(step.Changes, tag.Refreshed) {
+		next.refreshed = step.To
 	}
 	if !news {
 		return changes

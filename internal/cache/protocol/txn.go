@@ -79,7 +79,7 @@ type progress struct {
 	locking bool // beginning one may wait for locks
 
 	// A miss is guarded if the transaction is pinned or mixed. See settle.go.
-	mixed     bool // it has had a hit
+	mixed     bool // it has had a hit, or has left a pin
 	unguarded bool // it has had a miss since the last guard
 	shy       bool // its misses could not be guarded, so it takes no hits
 
@@ -163,11 +163,12 @@ func (t *Txn) ready(ctx context.Context, first *Options, l *ledger) error {
 		return t.failure
 	case t.stream != nil:
 		return errors.New("txcache: the connection is still sending the rows of another query; close them first")
-	case t.first != nil || t.footing != floating:
+	case t.footing != floating:
 		return nil
 	case o.Bypass:
 		t.drift(reasonBypass)
 		return nil
+	case t.first != nil:
 	case first != o: // the first read can still ask for more
 		strict := *o
 		if strict.After = o.After.Later(first.After); first.Stale && first.MaxAge <= 0 {
@@ -175,7 +176,9 @@ func (t *Txn) ready(ctx context.Context, first *Options, l *ledger) error {
 		}
 		o = &strict
 	}
-	t.first, t.need = l, c.need(o)
+	if t.first == nil {
+		t.first, t.need = l, c.need(o)
+	}
 	if c.line.Load() != nil {
 		return nil
 	}

@@ -30,11 +30,15 @@ var Redefined = Table(1)
 // it stands for all of them. No entry lists it.
 func Meaning(oid uint32) Tag { return Tag{Table: 2, Key: oid, Columns: AllColumns} }
 
+// Refreshed is changed when a relation's rows are replaced as a matter of routine, and older
+// snapshots may no longer show them. No entry lists it.
+var Refreshed = Table(3)
+
 // Unknown returns, sorted, the changes of a step of which nothing is known.
 func Unknown() []Tag { return []Tag{Schema, Redefined, Meaning(0)} }
 
 // IsTable reports whether t is about a relation, and not one of the above.
-func (t Tag) IsTable() bool { return t.Table > Meaning(0).Table }
+func (t Tag) IsTable() bool { return t.Table > Refreshed.Table }
 
 // Table returns the tag of all rows and columns of a table.
 func Table(oid uint32) Tag { return Tag{Table: oid, Columns: AllColumns} }

@@ -83,6 +83,8 @@ type Settled struct {
 	Uses []tag.Tag
 	// Replaced means that they read a relation whose rows the snapshot no longer shows.
 	Replaced bool
+	// Unchecked means that the transaction was in no state to find that out.
+	Unchecked bool
 }
 
 // A Query is one statement to run.

@@ -314,7 +314,7 @@ func (k *keyer) compile(scans []*scan) (tables []tableRead, fetches []*fetch) {
 
 func (k *keyer) newTableRead(s *scan, r *relation) tableRead {
 	tracking, tracked := k.tracking[r.OID]
-	t := tableRead{oid: r.OID, name: r.Name, untracked: !tracked || r.Kind == "m", mask: tag.Presence, child: len(r.Parents) > 0}
+	t := tableRead{oid: r.OID, name: r.Name, untracked: !tracked, mask: tag.Presence, child: len(r.Parents) > 0}
 	if !slices.Contains(k.database.Path, r.Schema) {
 		t.name = r.Schema + "." + r.Name
 	}

@@ -84,10 +84,11 @@ func (l *Link) Reset(ctx context.Context) error {
 // connection dead, calls it again on a new one. That stands in for the pool's own
 // retry, which a deferred BEGIN has missed. try must be safe to repeat.
 func (l *Link) Retry(ctx context.Context, try func() error) error {
-	first := !l.used && l.base != nil
+	first := !l.used && l.base != nil && !l.spoiled
 	err := try()
 	if err != nil && first && ctx.Err() == nil && (l.Within == nil || l.Within.Err() == nil) && l.dead(err) {
 		l.Close()
+		l.spoiled = false
 		err = try()
 	}
 	return err
