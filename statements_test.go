@@ -106,12 +106,12 @@ func TestStatementStatsAdmission(t *testing.T) {
 
 func TestStatementStatsPrecisionReasonAndCure(t *testing.T) {
 	t.Parallel()
-	f := installed(t, shop+"; CREATE TABLE sessions (id int)", allSelects+" txcache_skip_tables=sessions")
-	f.write("CREATE MATERIALIZED VIEW prices AS SELECT price FROM items")
+	f := bare(t, shop+"; CREATE TABLE sessions (id int)", allSelects+" txcache_skip_tables=sessions")
+	f.must(txcache.Install(f.Context(), f.other, "items"))
 	cases := []struct{ query, precision, reason, cure string }{
 		{"SELECT price FROM items WHERE id = $1", "keys", "", "change between reads"},
 		{"SELECT sum(price) + $1 FROM items", "table", "", "indexed key"},
-		{"SELECT sum(price) + $1 FROM prices", "everything", "", "txcache install"},
+		{"SELECT name FROM users WHERE id = $1", "everything", "", "txcache install"},
 		{"SELECT now(), $1::int", "", "clock: now", "Pass the time"},
 		{"SELECT random() * $1", "", "volatile function: random", "STABLE"},
 		{"SELECT id FROM items WHERE id = $1 FOR UPDATE", "", "writes or locks", ""},

@@ -50,7 +50,7 @@ func (a *Account) Cure() string {
 	case a.Reason.Kind != "":
 		return cures[a.Reason.Kind]
 	case a.Precision == "everything":
-		return "Run txcache install, so that its tables are tracked. A materialized view cannot be."
+		return "Run txcache install, so that its tables are tracked."
 	case seldom && a.Evicted > a.Misses()/2:
 		return "Raise txcache_size."
 	case seldom && a.Invalidated > a.Misses()/2 && a.Precision == "table":
