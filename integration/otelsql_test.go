@@ -132,3 +132,17 @@ func TestOtelsql(t *testing.T) {
 		})
 	}
 }
+
+// Tracers such as sqlcommenter end each statement with a comment of its own.
+func TestTraceComments(t *testing.T) {
+	s := newSite(t, lone)
+	s.exercise(t, func(ctx context.Context, user int64) ([]string, error) {
+		return plainPage(ctx, commenter{s.db}, user)
+	}, s.rename)
+}
+
+type commenter struct{ *sql.DB }
+
+func (c commenter) QueryRowContext(ctx context.Context, query string, args ...any) *sql.Row {
+	return c.DB.QueryRowContext(ctx, query+" /*traceparent='00-"+rand.Text()+"-01'*/", args...)
+}
