@@ -127,7 +127,7 @@ func TestAllHitTransactionSendsNothing(t *testing.T) {
 		f.must(tx.Commit())
 	}
 	page(miss)
-	page(hit) // takes a pin
+	page(hit)               // takes a pin
 	f.db.SetMaxIdleConns(0) // nor does it dial
 	pgtest.Eventually(t, "the pool to close", func() bool { return proxy.Conns() == 1 })
 	// The pin looks for waiters now and then, so only some pages can show that none is sent.

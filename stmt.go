@@ -166,8 +166,16 @@ func (s *stmt) Exec(values []driver.Value) (driver.Result, error) {
 	return s.ExecContext(context.Background(), named(values))
 }
 
+// anyhow returns the statement for a run under any settings, with which the server may parse it again.
+func (s *stmt) anyhow(ctx context.Context, base wire.Base) (driver.Stmt, error) {
+	if none := (upstream.Digest{}); s.parsed != none && s.parsed != s.conn.cache.Version(s.conn.session) {
+		s.parsed = none
+	}
+	return s.prepare(ctx, base)
+}
+
 func (s *stmt) queryBase(ctx context.Context, base wire.Base, args []driver.NamedValue) (driver.Rows, error) {
-	prepared, err := s.prepare(ctx, base)
+	prepared, err := s.anyhow(ctx, base)
 	if err != nil {
 		return nil, err
 	}
@@ -186,7 +194,7 @@ func queryStmt(ctx context.Context, prepared driver.Stmt, args []driver.NamedVal
 }
 
 func (s *stmt) execBase(ctx context.Context, base wire.Base, args []driver.NamedValue) (driver.Result, error) {
-	prepared, err := s.prepare(ctx, base)
+	prepared, err := s.anyhow(ctx, base)
 	if err != nil {
 		return nil, err
 	}

@@ -17,7 +17,7 @@ const (
 
 // A part is the rows of one catalog. Those with a kind are objects, and the others belong
 // to one. An object's version covers all of its rows. Its meaning covers what decides the
-// result of a statement at an older snapshot, which leaves out rights and tuning.
+// result of a statement at an older snapshot, which leaves out a relation's rights and tuning.
 type part struct {
 	from, owner string
 	kind, name  string
@@ -55,8 +55,8 @@ var parts = []part{
 			"(SELECT adbin::pg_catalog.text FROM pg_catalog.pg_attrdef WHERE adrelid = attrelid AND adnum = attnum) END"},
 	{from: "pg_catalog.pg_trigger WHERE NOT tgisinternal", owner: "tgrelid", version: "xmin, oid", large: true},
 	{from: "pg_catalog.pg_policy", owner: "polrelid", version: "xmin, oid", large: true,
-		meaning: "polname, polcmd, polpermissive, polroles, polqual::pg_catalog.text"},
-	{from: "pg_catalog.pg_rewrite" + users, owner: "ev_class", version: "xmin, oid", meaning: "ev_action::pg_catalog.text", large: true},
+		meaning: "xmin, oid"},
+	{from: "pg_catalog.pg_rewrite" + users, owner: "ev_class", version: "xmin, oid", meaning: "xmin, oid", large: true},
 	{from: "pg_catalog.pg_inherits", owner: "inhparent", version: "xmin, inhrelid", meaning: "inhrelid, inhdetachpending", large: true},
 	{from: "pg_catalog.pg_inherits", owner: "inhrelid", version: "xmin, inhparent", large: true},
 	// A plan may rely on some indexes where an older snapshot cannot.
@@ -69,8 +69,7 @@ var parts = []part{
 	{from: "pg_catalog.pg_proc p" + users + lasting("pronamespace"), name: nameOf("pronamespace", "proname"),
 		kind: "CASE WHEN prorettype = 'pg_catalog.trigger'::pg_catalog.regtype THEN 'w' WHEN " + place("pronamespace") + " = 'txcache' OR " +
 			"EXISTS (SELECT FROM pg_catalog.pg_proc b WHERE b.proname = p.proname AND b.oid < 16384) THEN 'g' ELSE 'n' END",
-		meaning: "proname, " + place("pronamespace") + ", prosrc, prosqlbody::pg_catalog.text, proargdefaults::pg_catalog.text, " +
-			"proconfig, provolatile, proisstrict, CASE WHEN prosecdef THEN proowner END"},
+		meaning: "xmin, " + place("pronamespace")},
 	{from: "pg_catalog.pg_type t" + users + " AND typrelid = 0 AND (typtype <> 'b' OR typelem = 0)" + lasting("typnamespace"), name: nameOf("typnamespace", "typname"),
 		kind:    "CASE WHEN typtype = ANY ('{e,d}') AND NOT EXISTS (SELECT FROM pg_catalog.pg_type b WHERE b.typname = t.typname AND b.oid < 16384) THEN 'n' ELSE 'g' END",
 		meaning: "typname, " + place("typnamespace") + ", typnotnull"},

@@ -114,7 +114,7 @@ func (s *Session) Finish(ctx context.Context, rowsErr error) (_ *upstream.ReadSe
 		r.set.NoData, r.set.Defines = true, []tag.Tag{tag.Redefined} // a name may come to be another role's
 	case q.Kind == sqltext.Savepoint || q.Kind != sqltext.Select && onlySets(q.Text):
 		s.remember(q, true)
-		s.unguarded.unlocked = s.unguarded.relations()
+		s.unguarded.unlocked, s.unguarded.lost = s.unguarded.relations(), s.unguarded.opaque
 		s.phase, s.lasting, s.unsure, r.set.NoData = max(s.phase, bound), true, true, true
 		if q.Kind != sqltext.Savepoint {
 			s.upset(q, nil)

@@ -261,7 +261,7 @@ func (s *Session) Begin(ctx context.Context, at upstream.Snapshot) error {
 	}
 	s.lock = ""
 	return s.send(ctx, func() string { return script }, func(results []wire.Result, err error) error {
-		if locks && refused(err) { // the statement is about to say why
+		if locks && answered(ctx, err) { // the statement is about to say why
 			_, err = s.link.Query(ctx, "ROLLBACK; "+beginSQL)
 		}
 		if s.began(export); at == nil || err != nil && !refused(err) {

@@ -15,6 +15,7 @@ import (
 type footprint struct {
 	analyses []*analysis
 	unlocked []uint32 // relations whose locks a savepoint may have let go
+	lost     bool     // and some of those may be unknown
 	inexact  bool     // only their locks tell which relations
 	opaque   bool     // and nothing tells which functions
 }
@@ -84,7 +85,7 @@ func (s *Session) Settle(ctx context.Context, o upstream.Settlement) (out upstre
 	if m.checks && err == nil {
 		var r []string
 		if r, err = row(results, 0, 2); err == nil {
-			out.Replaced, relations = r[0] == "true", numbers(r[1])
+			out.Replaced, relations = r[0] == "true" || s.unguarded.lost, numbers(r[1])
 		}
 	}
 	if o.Guard {

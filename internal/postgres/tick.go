@@ -122,6 +122,8 @@ func (t *ticking) conclude(ctx context.Context, results []wire.Result, err error
 	for tries := 0; ; tries++ {
 		if err == nil {
 			tick, err = t.interpret(ctx, results)
+		} else if t.lock != "" && answered(ctx, err) { // the statement is about to say why
+			err = errUnfinished
 		} else if refused(err) && tries < 2 { // ask for each part by itself, to find which fails
 			t.mode, t.glances, t.doubts = noFeed, false, true
 			err = errUnfinished
@@ -145,9 +147,7 @@ func (t *ticking) conclude(ctx context.Context, results []wire.Result, err error
 		t.link.Spoil()
 		return upstream.Tick{}, err
 	}
-	if code := wire.Code(err); t.lock != "" && (code == "55P03" || code == "57014" || code == "40P01") {
-		return upstream.Tick{}, err
-	} else if err != nil && ctx.Err() == nil {
+	if err != nil && ctx.Err() == nil {
 		return upstream.Tick{}, fmt.Errorf("%w: %s", upstream.ErrNoTick, describe(err))
 	}
 	return tick, err

@@ -12,6 +12,7 @@ import (
 
 	"github.com/lib/pq"
 
+	"github.com/txcache/txcache/internal/testkit/pgtest"
 	"github.com/txcache/txcache/memo"
 )
 
@@ -20,12 +21,12 @@ func prepared(text string, args ...any) step {
 	return func(ctx context.Context, q memo.Querier) (seen string) {
 		stmt, err := q.PrepareContext(ctx, text)
 		if err != nil {
-			return tellError(err)
+			return pgtest.TellError(err)
 		}
 		for _, arg := range args {
-			seen += tell(stmt.QueryContext(ctx, arg))
+			seen += pgtest.Tell(stmt.QueryContext(ctx, arg))
 		}
-		return seen + tellError(stmt.Close())
+		return seen + pgtest.TellError(stmt.Close())
 	}
 }
 
@@ -34,17 +35,17 @@ func copyIn(table string, values ...any) step {
 	return func(ctx context.Context, q memo.Querier) (seen string) {
 		stmt, err := q.PrepareContext(ctx, "COPY "+table+" FROM STDIN")
 		if err != nil {
-			return tellError(err)
+			return pgtest.TellError(err)
 		}
 		for _, value := range values {
 			_, err := stmt.ExecContext(ctx, value)
-			seen += tellError(err)
+			seen += pgtest.TellError(err)
 		}
 		result, err := stmt.ExecContext(ctx)
 		if err == nil {
 			seen += fmt.Sprintln(result.RowsAffected())
 		}
-		return seen + tellError(err) + tellError(stmt.Close())
+		return seen + pgtest.TellError(err) + pgtest.TellError(stmt.Close())
 	}
 }
 
@@ -110,7 +111,7 @@ func TestTransactionsBehaveAsOnLibPQ(t *testing.T) {
 			stmt, err := q.PrepareContext(ctx, "COPY scratch FROM STDIN")
 			w.must(err)
 			_, err = stmt.ExecContext(ctx, 1)
-			return tellError(errors.Join(err, stmt.Close())) + w.exec("DELETE FROM scratch")(ctx, q)
+			return pgtest.TellError(errors.Join(err, stmt.Close())) + w.exec("DELETE FROM scratch")(ctx, q)
 		},
 		"COPY that fails": copyIn("scratch", "one"),
 	}
@@ -171,8 +172,8 @@ func TestTransactionsBehaveAsOnLibPQ(t *testing.T) {
 			defer stmt.Close()
 			for id := range 4 {
 				seen += transact(w.Context(), db, func(ctx context.Context, q memo.Querier) string {
-					return tell(q.(*sql.Tx).Stmt(stmt).QueryContext(ctx, id%2))
-				}) + tell(stmt.Query(id))
+					return pgtest.Tell(q.(*sql.Tx).Stmt(stmt).QueryContext(ctx, id%2))
+				}) + pgtest.Tell(stmt.Query(id))
 			}
 			return seen
 		}

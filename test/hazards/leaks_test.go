@@ -164,7 +164,7 @@ func TestEveryWayToChangeASetting(t *testing.T) {
 						func(ctx context.Context, c *sql.Conn) string {
 							tx, err := c.BeginTx(ctx, readOnly)
 							w.must(err)
-							return steps(set, read)(ctx, tx) + tellError(tx.Rollback())
+							return steps(set, read)(ctx, tx) + pgtest.TellError(tx.Rollback())
 						},
 						func(ctx context.Context, c *sql.Conn) string { return set(ctx, c) },
 					} {

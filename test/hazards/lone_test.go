@@ -138,3 +138,40 @@ func TestSkipping(t *testing.T) {
 	}
 	w.alone(w.query(readA))
 }
+
+func TestLoneSelectsLeaveTheSessionAsLibPQDoes(t *testing.T) {
+	w := once(t, twoTables+`CREATE TABLE calls (n int); CREATE TABLE later (n int UNIQUE DEFERRABLE INITIALLY DEFERRED);
+		CREATE FUNCTION called() RETURNS int LANGUAGE sql AS 'INSERT INTO calls VALUES (1) RETURNING n';
+		CREATE FUNCTION sneak(text) RETURNS text STABLE LANGUAGE plpgsql AS $$ BEGIN RETURN set_config('TimeZone', $1, false); END $$`)
+	w.cacheAll()
+	const v, zone = "SELECT v FROM a WHERE id = 1", "SELECT to_timestamp(v)::text FROM a WHERE id = 1"
+	for name, script := range map[string]string{
+		"writes":       "SELECT count(*) FROM calls | SELECT called() | SELECT count(*) FROM calls | SELECT called(), repeat('x', 999) FROM generate_series(1, 99) | SELECT count(*) FROM calls | DELETE FROM calls",
+		"late error":   "SELECT 1 / (5 - id) FROM a | SELECT 1 / (30000 - n), n FROM generate_series(1, 30000) n | " + v,
+		"begin":        v + " | BEGIN | UPDATE a SET v = 50 | " + v + " | SELECT 1 / 0 | " + v + " | ROLLBACK | " + v,
+		"chain":        v + " | BEGIN | COMMIT AND CHAIN | UPDATE a SET v = 50 | " + v + " | ROLLBACK | " + v,
+		"advisory":     "SELECT pg_advisory_lock(1) | " + v + " | SELECT pg_advisory_unlock(1) | SELECT pg_advisory_unlock(1)",
+		"zone":         zone + " | SELECT sneak('Asia/Tokyo') | " + zone + " | SELECT sneak('UTC') | " + zone + " | SELECT sneak('Asia/Tokyo') | " + zone,
+		"discard":      v + " | DISCARD ALL | " + v + " | DEALLOCATE ALL | SELECT a.v FROM a JOIN b ON b.id = a.v WHERE a.id = 3",
+		"prepared":     "SELECT a.v FROM a JOIN b ON b.id = a.v WHERE a.id = 4 | PREPARE p AS SELECT 1 | EXECUTE p | DEALLOCATE p",
+		"serializable": "SET default_transaction_isolation = serializable | SET default_transaction_deferrable = on | " + v + " | " + v + " | RESET ALL",
+		"strings":      `SET standard_conforming_strings = off | SELECT 'a\\b' | SELECT 'a\'; b' | RESET ALL | SELECT 'a\\b'`,
+		"temporary":    v + " | SELECT 1 id, 777 v INTO TEMP a | " + v + " | DROP TABLE pg_temp.a | " + v,
+		"odd":          "SELECT | SELECT FROM a | SELECT $1 | SELECT nothing | SELECT * FROM a FOR UPDATE | SELECT FROM a WHERE false",
+		"empty path":   "SET search_path = '' | SELECT v FROM public.a WHERE id = 1 | " + v + " | RESET ALL",
+	} {
+		w.run(name, func(w *world) {
+			var seen [2]string
+			for i, db := range []*sql.DB{w.plain, w.db} {
+				conn, err := db.Conn(w.Context())
+				w.must(err)
+				for range 3 {
+					seen[i] += w.script(script+" | RESET ALL")(w.Context(), conn)
+					seen[i] += w.query("WITH i AS (INSERT INTO later VALUES (1), (1) RETURNING n) TABLE i")(w.Context(), conn)
+				}
+				w.must(conn.Close())
+			}
+			w.equal(seen[0], seen[1])
+		})
+	}
+}

@@ -159,7 +159,7 @@ func racesWithRedefinitions(w *world) {
 					for _, source := range sources[reader%2 : 3-reader/2] {
 						var v string
 						if err := q.QueryRowContext(ctx, fmt.Sprintf("SELECT %s /*+ %d */", source, i%8)).Scan(&v); err != nil {
-							if !strings.HasPrefix(tellError(err), failure+"40001") {
+							if !strings.HasPrefix(pgtest.TellError(err), failure+"40001") {
 								w.Error(source, err)
 							}
 							return ""
@@ -243,4 +243,35 @@ func TestChangeUndoneBetweenTwoPins(t *testing.T) {
 				}
 			}
 		})
+}
+
+func TestGuardAcrossAnUndoneChange(t *testing.T) {
+	const define = "CREATE OR REPLACE FUNCTION f(int) RETURNS int STABLE LANGUAGE sql AS "
+	const usual = define + "'SELECT v FROM b WHERE id = $1'"
+	w := once(t, twoTables+usual)
+	w.cached(w.query("SELECT f($1)", 2))
+	first := true
+	page := steps(w.query("SELECT v FROM a WHERE id = 1"), func(ctx context.Context, q memo.Querier) string {
+		if first {
+			first = false
+			w.write("UPDATE a SET v = 777 WHERE id = 1;" + define + "'SELECT 777'")
+			defer w.write("UPDATE a SET v = 1 WHERE id = 1;" + usual)
+		}
+		return w.query("SELECT f($1)", 1)(ctx, q)
+	})
+	got := memoised(page)(w.Context(), w.db)
+	w.equal(page(w.Context(), w.plain), got)
+}
+
+func TestGuardAfterRollbackToSavepoint(t *testing.T) {
+	w := once(t, twoTables+"CREATE FUNCTION size() RETURNS bigint STABLE LANGUAGE plpgsql AS 'BEGIN RETURN (SELECT count(*) FROM a); END'")
+	ctx, hit := w.Context(), w.query("SELECT v FROM b WHERE id = 1")
+	w.cached(hit)
+	tx := w.beginRead(ctx)
+	w.script("SELECT v FROM b WHERE id = 2 | SAVEPOINT s")(ctx, tx)
+	w.write("TRUNCATE a; INSERT INTO a TABLE b")
+	seen := w.script("SELECT size() | ROLLBACK TO s")(ctx, tx)
+	if n := w.tally(func() { hit(ctx, tx) }); n.hits > 0 && strings.Contains(seen, "int64(0)") {
+		t.Fatal("a hit was combined with a truncated table")
+	}
 }

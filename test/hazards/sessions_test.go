@@ -46,7 +46,7 @@ func TestMoveKeepsLocalSettings(t *testing.T) {
 	w.exec("SET LOCAL search_path = tenant")(ctx, tx)
 	w.write("ALTER TABLE tenant.a ADD extra int")
 	w.cached(w.query("SELECT v FROM a WHERE id = 2"))
-	if seen := read(ctx, tx) + tellError(tx.Commit()); !strings.Contains(seen, "777") {
+	if seen := read(ctx, tx) + pgtest.TellError(tx.Commit()); !strings.Contains(seen, "777") {
 		t.Fatal(seen)
 	}
 	w.same(read)
@@ -139,17 +139,18 @@ func TestReadAfterTheFirstTickFailed(t *testing.T) {
 	tx, err := w.db.BeginTx(context.Background(), readOnly)
 	w.must(err)
 	read := w.query("SELECT v FROM a WHERE id = 1")
-	ctx, cancel := context.WithCancel(w.Context())
-	go func() { w.awaitWaiter(); cancel() }()
+	ctx, cancel := context.WithTimeout(w.Context(), 100*time.Millisecond) // before the tick gives up
+	defer cancel()
 	read(ctx, tx)
 	w.must(lock.Rollback())
-	defer func() {
-		if p := recover(); p != nil {
-			t.Fatal("panic: ", p)
-		}
-	}()
-	read(w.Context(), tx)
-	_ = tx.Rollback() // which would hang after a panic
+	if seen := read(w.Context(), tx); !strings.Contains(seen, failure) {
+		w.equal(read(w.Context(), w.plain), seen)
+	}
+	_ = tx.Rollback()
+	pgtest.Eventually(t, "a hit", func() bool {
+		_, got := w.same(read)
+		return got.hits > 0
+	})
 }
 
 func TestLockWaitSparesPins(t *testing.T) {
@@ -204,7 +205,9 @@ func TestOneSessionsTickFailsNoOther(t *testing.T) {
 	defer conn.Close()
 	w.exec("SET ROLE {red}")(w.Context(), conn)
 	w.write("CREATE TABLE other ()")
-	w.query("SELECT 1")(w.fresh(), conn)
+	for began := time.Now(); time.Since(began) < 300*time.Millisecond; { // each failure doubles the rest
+		w.query("SELECT 1")(w.fresh(), conn)
+	}
 	w.equal(second(w.Context(), w.plain), second(w.Context(), tx))
 }
 
@@ -244,4 +247,59 @@ func TestRoleMadeAgain(t *testing.T) {
 	w.connect(w.dsn)
 	w.sudo("ALTER ROLE {red} BYPASSRLS")
 	w.notices(w.script("SET LOCAL ROLE {red} | SELECT count(*) FROM a"), func() { w.sudo("DROP ROLE {red}; CREATE ROLE {red}") })
+}
+
+func TestLockedLogHoldsUpNoReader(t *testing.T) {
+	w := once(t, twoTables)
+	w.cacheAll()
+	w.query("SELECT v FROM a WHERE id = 2")(w.Context(), w.db)
+	lock, err := w.admin.Begin()
+	w.must(err)
+	defer lock.Rollback() //nolint:errcheck // it has only locked
+	pgtest.Exec(w, lock, "LOCK txcache.log")
+	ctx, cancel := context.WithTimeout(w.Context(), 5*time.Second)
+	defer cancel()
+	read := w.query("SELECT v FROM a WHERE id = 1")
+	w.equal(read(ctx, w.plain), read(ctx, w.db))
+	w.must(ctx.Err())
+}
+
+func TestLockIsOnTheTableThatIsRead(t *testing.T) {
+	w := once(t, twoTables+`CREATE SCHEMA tenant; CREATE TABLE tenant.a AS TABLE a; GRANT USAGE ON SCHEMA tenant TO {app}; GRANT SELECT ON tenant.a TO {app}`)
+	w.db.SetMaxOpenConns(1)
+	w.cached(w.query("SELECT v FROM a WHERE id = $1", 1))
+	pgtest.Exec(w, w.db, "SELECT set_config('search_path', 'tenant', false)")
+	tx := w.beginRead(w.Context())
+	w.query("SELECT v FROM a WHERE id = $1", 2)(w.Context(), tx)
+	w.write("BEGIN; LOCK public.a NOWAIT; COMMIT")
+}
+
+func TestLockTimeoutAbortsTheTransaction(t *testing.T) {
+	w := once(t, twoTables)
+	w.connect(w.appDSN + " lock_timeout=20")
+	w.cached(w.query("SELECT v FROM a WHERE id = $1", 1))
+	lock, err := w.admin.Begin()
+	w.must(err)
+	defer lock.Rollback() //nolint:errcheck // it has only locked
+	pgtest.Exec(w, lock, "LOCK a")
+	page := steps(w.query("SELECT v FROM a WHERE id = $1", 2), w.query("SELECT v FROM b WHERE id = 1"))
+	w.equal(transact(w.Context(), w.plain, page), transact(w.Context(), w.db, page))
+}
+
+func TestPreparedLiteralAfterReanalysis(t *testing.T) {
+	w := once(t, twoTables)
+	w.cacheAll()
+	const text = "SELECT extract(epoch FROM timestamptz '2020-01-01')::int8 FROM a WHERE id = $1"
+	conn, err := w.db.Conn(w.Context())
+	w.must(err)
+	defer conn.Close()
+	w.query(text, 1)(w.Context(), conn)
+	stmt, err := conn.PrepareContext(w.Context(), text)
+	w.must(err)
+	pgtest.Exec(w, conn, "SET TimeZone = 'Asia/Tokyo'")
+	w.write("ANALYZE a")
+	pgtest.Tell(stmt.QueryContext(txcache.Bypass(w.Context()), 2))
+	pgtest.Exec(w, conn, "RESET TimeZone")
+	pgtest.Tell(stmt.QueryContext(w.Context(), 3))
+	w.equal(w.query(text, 3)(w.Context(), w.plain), w.query(text, 3)(w.Context(), w.db))
 }

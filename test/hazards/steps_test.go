@@ -2,14 +2,10 @@ package hazards
 
 import (
 	"context"
-	"database/sql"
-	"errors"
 	"fmt"
 	"strings"
-	"time"
 
-	"github.com/lib/pq"
-
+	"github.com/txcache/txcache/internal/testkit/pgtest"
 	"github.com/txcache/txcache/memo"
 )
 
@@ -18,7 +14,9 @@ type step func(context.Context, memo.Querier) string
 
 func (w *world) query(text string, args ...any) step {
 	text = w.roles.Replace(text)
-	return func(ctx context.Context, q memo.Querier) string { return tell(q.QueryContext(ctx, text, args...)) }
+	return func(ctx context.Context, q memo.Querier) string {
+		return pgtest.Tell(q.QueryContext(ctx, text, args...))
+	}
 }
 
 func (w *world) exec(text string, args ...any) step {
@@ -26,7 +24,7 @@ func (w *world) exec(text string, args ...any) step {
 	return func(ctx context.Context, q memo.Querier) string {
 		result, err := q.ExecContext(ctx, text, args...)
 		if err != nil {
-			return tellError(err)
+			return pgtest.TellError(err)
 		}
 		return fmt.Sprintln(result.RowsAffected())
 	}
@@ -59,49 +57,8 @@ func memoised(s step) step {
 	call := memo.Cacheable("step", func(ctx context.Context, q memo.Querier, _ int) (string, error) { return s(ctx, q), nil })
 	return func(ctx context.Context, q memo.Querier) string {
 		seen, err := call(ctx, q, 0)
-		return seen + tellError(err)
+		return seen + pgtest.TellError(err)
 	}
 }
 
-// tell describes the columns, values and errors of every result set.
-func tell(rows *sql.Rows, err error) string {
-	if err != nil {
-		return tellError(err)
-	}
-	var out strings.Builder
-	for more := true; more; more = rows.NextResultSet() {
-		types, _ := rows.ColumnTypes()
-		row := make([]any, len(types))
-		for i, c := range types {
-			fmt.Fprintln(&out, c.Name(), c.DatabaseTypeName(), c.ScanType(),
-				fmt.Sprint(c.Length()), fmt.Sprint(c.DecimalSize()), fmt.Sprint(c.Nullable()))
-			row[i] = new(any)
-		}
-		for rows.Next() {
-			out.WriteString(tellError(rows.Scan(row...)))
-			for _, cell := range row {
-				switch v := (*cell.(*any)).(type) {
-				case time.Time:
-					fmt.Fprintf(&out, "%v in %q, ", v, v.Location())
-				case []byte:
-					fmt.Fprintf(&out, "bytes(%q, nil=%t), ", v, v == nil)
-				default:
-					fmt.Fprintf(&out, "%T(%#[1]v), ", v)
-				}
-			}
-			out.WriteByte('\n')
-		}
-	}
-	return out.String() + tellError(errors.Join(rows.Err(), rows.Close()))
-}
-
-const failure = "error: "
-
-func tellError(err error) string {
-	if e, ok := errors.AsType[*pq.Error](err); ok {
-		return fmt.Sprintln(failure+string(e.Code), e.Message, e.Position)
-	} else if err != nil {
-		return fmt.Sprintln(failure + err.Error())
-	}
-	return ""
-}
+const failure = pgtest.Failure

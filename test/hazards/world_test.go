@@ -115,9 +115,9 @@ func transact(ctx context.Context, db beginner, s step) string {
 func transactWith(ctx context.Context, db beginner, options *sql.TxOptions, s step) string {
 	tx, err := db.BeginTx(ctx, options)
 	if err != nil {
-		return tellError(err)
+		return pgtest.TellError(err)
 	}
-	return s(ctx, tx) + tellError(tx.Commit())
+	return s(ctx, tx) + pgtest.TellError(tx.Commit())
 }
 
 func (w *world) equal(want, got string) {

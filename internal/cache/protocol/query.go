@@ -224,7 +224,7 @@ func (m *miss) follow(ctx context.Context, rowsErr error, value []byte) error {
 	if t.unguarded = t.unguarded || !set.NoData && t.footing != adrift; set.NoData {
 		t.unsettle()
 	}
-	if err := m.account(ctx, known, value); err != nil || t.footing == adrift {
+	if err := m.account(ctx, known, value); err != nil || t.footing == adrift || q.Kind == sqltext.EndsTx {
 		if !set.NoData {
 			t.noteUnknown()
 		}

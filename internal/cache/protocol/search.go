@@ -136,8 +136,8 @@ func (t *Txn) take(s *search) bool {
 	if s.pending != nil {
 		return true
 	}
-	within, _ := s.within.within(s.valid)
-	if !t.narrow(within) {
+	within, ok := s.within.within(s.valid)
+	if !ok || !t.narrow(within) {
 		return false
 	}
 	if within.pins != nil {

@@ -24,7 +24,7 @@ import (
 // the server's own answers. One that has hits too, or runs at a pin, must know that a miss
 // is right before its user has it. It is guarded: the session says what it used and whether
 // any of that has been replaced, and the tick whether any of it means something else now.
-// A call that is a whole transaction is always guarded, as that rides on its COMMIT.
+// A call that is a whole transaction is guarded once in any case, as that rides on its COMMIT.
 
 // A transaction settles once it has this many results pending, or this many bytes.
 const (

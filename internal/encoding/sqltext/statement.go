@@ -69,11 +69,11 @@ func Parse(text string) *Statement {
 	return st
 }
 
-// MayBegin reports whether text may begin or end a transaction, or change how later ones
-// begin. It is quick, and errs towards true.
+// MayBegin reports whether text may begin or end a transaction, or change a setting
+// by name. It is quick, and errs towards true.
 func MayBegin(text string) bool {
 	s := scanner{text: text}
-	return strings.Contains(strings.TrimRight(text, "; \t\r\n"), ";") || strings.Contains(text, "transaction_isolation") ||
+	return strings.Contains(strings.TrimRight(text, "; \t\r\n"), ";") || strings.Contains(text, "set_config") ||
 		!s.next().IsAny("select", "insert", "update", "delete", "merge", "with")
 }
 

@@ -8,6 +8,7 @@
 CREATE OR REPLACE FUNCTION txcache.tick(prev pg_snapshot) RETURNS text
 LANGUAGE plpgsql STABLE SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan SET jit = off
+SET lock_timeout = '250ms' -- a reader does without the feed rather than wait for a lock on the log
 SET enable_sort = off -- so the log is read by its index, even if it was empty when this was planned
 SET max_parallel_workers_per_gather = 0 -- a generic plan takes any range for a large part of the log
 AS $$
