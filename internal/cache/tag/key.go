@@ -13,7 +13,10 @@ import (
 //
 // on a little-endian server with UTF-8 encoding. Two keys that collide only
 // invalidate each other.
-func KeyOf(columns, values []string) uint32 {
+func KeyOf(columns, values []string) uint32 { return KeyFromHash(int32(HashOf(columns, values))) }
+
+// HashOf is [KeyOf] before [KeyFromHash].
+func HashOf(columns, values []string) uint32 {
 	var buf [96]byte
 	text := buf[:0]
 	for i, name := range columns {
@@ -22,15 +25,15 @@ func KeyOf(columns, values []string) uint32 {
 		}
 		text = append(append(append(text, name...), '='), values[i]...)
 	}
-	return KeyFromHash(int32(hashText(text)))
+	return HashBytes(text)
 }
 
 // KeyFromHash turns a result of hashtext into a Key, which is never zero.
 func KeyFromHash(h int32) uint32 { return max(uint32(h), 1) }
 
-// hashText computes Bob Jenkins's lookup3 with PostgreSQL's initial state.
+// HashBytes computes Bob Jenkins's lookup3 with PostgreSQL's initial state.
 // Hash indexes and partitions store this hash, so servers cannot change it.
-func hashText(text []byte) uint32 {
+func HashBytes(text []byte) uint32 {
 	var s [3]uint32
 	for i := range s {
 		s[i] = 0x9e3779b9 + 3923095 + uint32(len(text))

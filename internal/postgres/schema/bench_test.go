@@ -203,3 +203,47 @@ func BenchmarkInstall(b *testing.B) {
 	b.ReportMetric(first.Seconds(), "s")
 	b.ReportMetric(again.Seconds(), "again-s")
 }
+
+// withoutDerivedKeys gives a table the triggers that it would have without them.
+func (c *client) withoutDerivedKeys(name string) {
+	catalog, err := readCatalog(c.t.Context(), c, true)
+	if err != nil {
+		c.t.Fatal(err)
+	}
+	k := catalog.tracker(catalog.byOID[c.oid(name)], Fine)
+	k.spec.Derived = nil
+	k.body = render("track.sql", bodyData{spec: k.spec, table: k.table, Limits: statementLimits, TrimDue: trimDue})
+	k.function = "track_" + digest(k.body)
+	c.exec(functionsSQL([]tracker{k}) + triggersSQL([]tracker{k}))
+}
+
+// BenchmarkDerivedKeys compares the server's CPU time for single-row writes, under
+// triggers without the derived keys and with them. Give it a -benchtime such as 50x, so that
+// each update finds a row.
+func BenchmarkDerivedKeys(b *testing.B) {
+	const block = 100
+	server := pgtest.Start(b)
+	for _, indexes := range [][2]string{{"id", ""}, {"ends", "(ends)"}, {"seller,ends", "(seller, ends)"}, {"lower", "(lower(name))"}, {"price", "(price)"}} {
+		c := connect(b, server.DSN(b))
+		for _, name := range []string{"printed", "derived"} {
+			c.exec(fmt.Sprintf(`CREATE TABLE %s (id int PRIMARY KEY, seller int, name text, price numeric, bids int, ends timestamptz)`, name))
+			if indexes[1] != "" {
+				c.exec("CREATE INDEX ON " + name + indexes[1])
+			}
+		}
+		c.install()
+		c.withoutDerivedKeys("printed")
+		for _, w := range [][2]string{
+			{"insert", "INSERT INTO %s VALUES ($1, $1 %% 50, 'Ann.Smith@example.com', 1.50, 0, now())"},
+			{"update", "UPDATE %s SET bids = bids + 1 WHERE id = $1"},
+		} {
+			b.Run(indexes[0]+"/"+w[0], func(b *testing.B) {
+				writer := func(table string) func() time.Duration {
+					query, id := fmt.Sprintf(w[1], table), 0
+					return c.onServer(block, func() { id++; pgtest.Exec(b, c.db, query, id) })
+				}
+				compare(b, block, writer("printed"), writer("derived"))
+			})
+		}
+	}
+}

@@ -9,6 +9,7 @@ import (
 	"github.com/lib/pq"
 
 	"github.com/txcache/txcache/internal/cache/tag"
+	"github.com/txcache/txcache/internal/postgres/keypart"
 )
 
 // limits bound the work of a trigger for one statement.
@@ -33,9 +34,10 @@ type bodyData struct {
 	typed   bool
 }
 
-// mergeFixed has, by major version, the first release of PostgreSQL that reports
-// both of a MERGE and another write to the same table in one WITH query.
-var mergeFixed = map[int]int{15: 150016, 16: 160012, 17: 170008, 18: 180002}
+// mergeFixed has, by major version, the first release of PostgreSQL that has been seen to
+// report both of a MERGE and another write to the same table in one WITH query. None of
+// 16 or 17 has been tried.
+var mergeFixed = map[int]int{15: 150018, 16: 170000, 17: 180000, 18: 180006}
 
 // LosesMerges reports whether the server is from before that.
 func (d bodyData) LosesMerges() bool {
@@ -87,26 +89,63 @@ func (d bodyData) name(column string) string {
 	return pq.QuoteIdentifier(column)
 }
 
-// Names lists the columns.
-func (d bodyData) Names() string {
-	names := make([]string, len(d.Columns))
-	for i, column := range d.Columns {
-		names[i] = d.name(column)
-	}
-	return strings.Join(names, ", ")
+// HasKeys reports whether there is anything to hash.
+func (d bodyData) HasKeys() bool { return len(d.Keys)+len(d.Derived) > 0 }
+
+// KeyLimit gives derived keys room of their own, so that they crowd out no others.
+func (d bodyData) KeyLimit() int { return d.Limits.Keys + d.Limits.KeyRows*len(d.Derived) }
+
+// baseTypes names, by OID, the types of the parts that are not hashed as they print.
+var baseTypes = map[uint32]string{
+	20: "int8", 21: "int2", 23: "int4", 25: "text", 1043: "varchar", 1082: "date", 1114: "timestamp", 1184: "timestamptz", 1700: "numeric",
 }
 
-// Hashes lists the hash of each key of a row, as [tag.KeyOf] defines it.
+// operand returns the expression for a part's column in row. Unless it is only printed,
+// that fails to parse once the column has another type, for which a user may have made a
+// cast. The planner drops the test. Beside a NULL, a domain counts as its base.
+func (d bodyData) operand(row string) func(keypart.Part) string {
+	return func(p keypart.Part) string {
+		name := row + d.name(p.Column)
+		if p.Form == keypart.Printed {
+			return name
+		}
+		return fmt.Sprintf("(CASE WHEN true OR array_eq(ARRAY[%s, NULL], NULL::%s[]) THEN %[1]s END)", name, baseTypes[d.table.column(p.Column).Base])
+	}
+}
+
+// KeySource is Source with only the columns of keys.
+func (d bodyData) KeySource(rows string) string { return d.source(rows, false, true) }
+
+// Source returns what follows SELECT in a query of a transition table. It has the columns,
+// as Paired calls them, and if it is to be hashed what the buckets of each range share.
+func (d bodyData) Source(rows string, hashed bool) string { return d.source(rows, true, hashed) }
+
+func (d bodyData) source(rows string, all, hashed bool) string {
+	var items []string
+	parts, tail := slices.Concat(d.allKeys()...), ""
+	for _, column := range d.Columns {
+		if all || slices.ContainsFunc(parts, func(p keypart.Part) bool { return p.Column == column }) {
+			items = append(items, d.name(column)+" AS "+d.Paired().name(column))
+		}
+	}
+	for i, key := range d.Derived {
+		if last := key[len(key)-1]; last.Range && hashed {
+			items = append(items, fmt.Sprintf("%s AS s%d, %s AS r%[2]d", key.SeedSQL(d.operand("")), i, last.Form.OrdinalSQL(d.operand("")(last))))
+			tail = " OFFSET 0" // so that each is worked out once
+		}
+	}
+	return strings.Join(items, ", ") + " FROM " + rows + tail
+}
+
+// Hashes lists the hash of each key of a row of a Source, as package keypart defines it.
 func (d bodyData) Hashes(row string) string {
 	var hashes []string
-	for _, key := range d.Keys {
-		var parts []string
-		separator := ""
-		for _, column := range key {
-			parts = append(parts, pq.QuoteLiteral(separator+column+"="), row+d.name(column))
-			separator = ","
+	for i, key := range d.allKeys() {
+		if n := strconv.Itoa(i - len(d.Keys)); key.IsRange() {
+			hashes = append(hashes, key.BucketsSQL(row+"s"+n, row+"r"+n)...)
+		} else {
+			hashes = append(hashes, key.SQL(d.Paired().operand(row)))
 		}
-		hashes = append(hashes, `hashtext(concat(`+strings.Join(parts, ", ")+`) COLLATE "C")`)
 	}
 	return strings.Join(hashes, ", ")
 }
@@ -137,8 +176,8 @@ func (d bodyData) Changed() string {
 // KeyColumns is the columns that are part of a key.
 func (d bodyData) KeyColumns() string {
 	var columns tag.Columns
-	for _, name := range slices.Concat(d.Keys...) {
-		columns |= tag.Column(slices.Index(d.Columns, name))
+	for _, p := range slices.Concat(d.allKeys()...) {
+		columns |= tag.Column(slices.Index(d.Columns, p.Column))
 	}
 	return fmt.Sprintf("%d::int8", columns)
 }

@@ -1,19 +1,15 @@
 package schema
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
-	"fmt"
 	"maps"
 	"slices"
 
 	"github.com/txcache/txcache/internal/cache/tag"
+	"github.com/txcache/txcache/internal/postgres/keypart"
 	"github.com/txcache/txcache/internal/postgres/wire"
 )
-
-// maxKeys is the most column lists that one table's triggers hash.
-const maxKeys = 16
 
 // Values of pg_class.relkind.
 const (
@@ -37,8 +33,9 @@ type table struct {
 	Partition     bool
 	ServerVersion int
 	Indexes       []index
-	Extension     bool // it belongs to one
-	Owned         bool // the feed's owner has the rights of its owner
+	References    []int // the columns in its foreign keys
+	Extension     bool  // it belongs to one
+	Owned         bool  // the feed's owner has the rights of its owner
 
 	// Only in a full description, and only for the WAL feed.
 	Unlogged        bool
@@ -53,18 +50,20 @@ type column struct {
 	Number     int
 	Type       uint32
 	Collatable bool
-	Long       bool // its values may be stored out of line
-	Keyable    bool // its equal values print alike
+	Long       bool   // its values may be stored out of line
+	Keyable    bool   // a key can have it
+	Base       uint32 // its type, or that under its domain, if it is Keyable
 	Generated  bool
 	Labels     int32 // a digest of them, if it is an enum
 }
 
 type index struct {
-	Name       string
-	Unique     bool
-	Primary    bool
-	Identifies bool  // it could be the replica identity
-	Columns    []int // zero for an expression
+	Name        string
+	Unique      bool
+	Primary     bool
+	Identifies  bool   // it could be the replica identity
+	Columns     []int  // zero for an expression
+	Expressions string // the tree of those
 }
 
 // A catalog is some tables, in order of name.
@@ -77,9 +76,9 @@ type catalog struct {
 // tables.
 func readCatalog(ctx context.Context, q wire.Querier, full bool, oids ...uint32) (catalog, error) {
 	data := struct {
-		Full bool
-		OIDs string
-	}{Full: full}
+		Full           bool
+		OIDs, KeyTypes string
+	}{Full: full, KeyTypes: wire.OIDs(slices.Sorted(maps.Keys(keypart.Types)))}
 	if len(oids) > 0 {
 		data.OIDs = wire.OIDs(oids)
 	}
@@ -111,7 +110,10 @@ type spec struct {
 	Format  int        `json:"format"`
 	Columns []string   `json:"columns,omitempty"`
 	Keys    [][]string `json:"keys,omitempty"`
-	// Labels has the digest of each enum column in Keys. Renaming a label locks no
+	// Derived are further keys. They stand apart because older releases would take any
+	// part of Keys for a column as it prints.
+	Derived []keypart.Key `json:"derived,omitempty"`
+	// Labels has the digest of each enum column in a key. Renaming a label locks no
 	// table, so a write hashed under the old label could commit after a read under
 	// the new one. Such a key is not used until Install has waited out the writers.
 	Labels map[string]int32 `json:"labels,omitempty"`
@@ -153,52 +155,14 @@ func (c catalog) wanted(t *table) spec {
 	for _, col := range t.Columns {
 		s.Columns = append(s.Columns, col.Name)
 	}
-	s.Keys, s.Labels = t.keys(family), map[string]int32{}
-	for _, name := range slices.Concat(s.Keys...) {
-		if labels := t.column(name).Labels; labels != 0 {
-			s.Labels[name] = labels
+	s.Keys, s.Derived = t.keys(family)
+	s.Labels = map[string]int32{}
+	for _, p := range slices.Concat(s.allKeys()...) {
+		if labels := t.column(p.Column).Labels; labels != 0 {
+			s.Labels[p.Column] = labels
 		}
 	}
 	return s
-}
-
-// keys returns the leading prefixes of the family's indexes that t can hash. Past
-// maxKeys it prefers unique keys, then short ones.
-func (t *table) keys(family []*table) [][]string {
-	type candidate struct {
-		names []string
-		rank  int
-	}
-	candidates := map[string]candidate{}
-	for _, member := range family {
-		for _, ix := range member.Indexes {
-			var names []string
-			for _, number := range ix.Columns {
-				i := slices.IndexFunc(member.Columns, func(c column) bool { return c.Number == number })
-				if i < 0 || !t.keyable(member.Columns[i].Name) {
-					break
-				}
-				names = append(slices.Clip(names), member.Columns[i].Name)
-				rank := len(names)
-				if ix.Unique && len(names) == len(ix.Columns) {
-					rank = 0
-				}
-				id := fmt.Sprintf("%q", names)
-				if old, ok := candidates[id]; !ok || rank < old.rank {
-					candidates[id] = candidate{names, rank}
-				}
-			}
-		}
-	}
-	ranked := slices.SortedFunc(maps.Values(candidates), func(a, b candidate) int {
-		return cmp.Or(cmp.Compare(a.rank, b.rank), slices.Compare(a.names, b.names))
-	})
-	var keys [][]string
-	for _, c := range ranked[:min(len(ranked), maxKeys)] {
-		keys = append(keys, c.names)
-	}
-	slices.SortFunc(keys, slices.Compare)
-	return keys
 }
 
 func (t *table) inherited() bool { return t.Kind == plainTable && len(t.Children) > 0 }
@@ -209,11 +173,6 @@ func (t *table) column(name string) column {
 		return t.Columns[i]
 	}
 	return column{}
-}
-
-// keyable reports whether the server and [tag.KeyOf] hash the column alike.
-func (t *table) keyable(name string) bool {
-	return t.column(name).Keyable && tag.KeyFromHash(t.HashProbe) == tag.KeyOf([]string{"probe"}, []string{"byte order"})
 }
 
 // installed returns the spec of t's triggers, or why they may miss a write.
@@ -247,19 +206,6 @@ func (t *table) installed() (s spec, problem string) {
 		return spec{}, "a generated column has taken the name of another"
 	}
 	return s, ""
-}
-
-// tracking returns the part of s that still holds for t.
-func (t *table) tracking(s spec) tag.Tracking {
-	tracking := tag.Tracking{Columns: s.Columns}
-	for _, key := range s.Keys {
-		if !slices.ContainsFunc(key, func(name string) bool {
-			return !t.keyable(name) || t.column(name).Labels != s.Labels[name]
-		}) {
-			tracking.Keys = append(tracking.Keys, key)
-		}
-	}
-	return tracking
 }
 
 // Tracked returns how the feed reports the statements that name each of the

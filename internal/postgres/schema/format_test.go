@@ -94,8 +94,10 @@ func TestReleasedTriggersOnAPartitionedTableAreNotTrusted(t *testing.T) {
 	c.expect("INSERT INTO items VALUES (1)", tags(c.oid("items"), all, "id=1"))
 }
 
-func releasedScript(t *testing.T) string {
-	script, err := os.ReadFile("testdata/format1.sql")
+func releasedScript(t *testing.T) string { return storedScript(t, "format1.sql") }
+
+func storedScript(t *testing.T, file string) string {
+	script, err := os.ReadFile("testdata/" + file)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -9,12 +9,14 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/google/go-cmp/cmp"
 	"github.com/google/go-cmp/cmp/cmpopts"
 
 	"github.com/txcache/txcache/internal/cache/tag"
+	"github.com/txcache/txcache/internal/postgres/keypart"
 	"github.com/txcache/txcache/internal/postgres/wire"
 	"github.com/txcache/txcache/internal/testkit/pgtest"
 )
@@ -174,7 +176,7 @@ func (c *client) expectPoll(what string, want ...[]tag.Tag) {
 
 func expectChanges(t testing.TB, what string, p Poll, want []tag.Tag) {
 	t.Helper()
-	diff := cmp.Diff(tag.Compact(want, math.MaxInt), p.Changes, cmpopts.EquateEmpty())
+	diff := cmp.Diff(tag.Compact(want, math.MaxInt), withoutBuckets(p.Changes), cmpopts.EquateEmpty())
 	if diff != "" || p.Lost {
 		t.Errorf("%s: lost %v, changes (-want +got):\n%s", what, p.Lost, diff)
 	}
@@ -193,8 +195,29 @@ func tags(table uint32, columns tag.Columns, keys ...string) []tag.Tag {
 			names, values = append(names, name), append(values, value)
 		}
 		out = append(out, tag.Tag{Table: table, Key: tag.KeyOf(names, values), Columns: columns})
+		ranged := keypart.KeyNamed(names)
+		ranged[len(names)-1].Form, ranged[len(names)-1].Range = keypart.Integer, true
+		if hashes, ok := ranged.Append(nil, values); ok {
+			for _, hash := range hashes {
+				buckets.Store(hash, true)
+			}
+		}
 	}
 	return out
+}
+
+// buckets holds those of each integer that a test has named.
+var buckets sync.Map
+
+// withoutBuckets leaves those to the tests of derived keys.
+func withoutBuckets(changes []tag.Tag) []tag.Tag {
+	return slices.DeleteFunc(slices.Clone(changes), func(t tag.Tag) bool { _, is := buckets.Load(t.Key); return is })
+}
+
+// printedOnly leaves out the derived keys.
+func printedOnly(t tag.Tracking) tag.Tracking {
+	t.Keys = slices.DeleteFunc(t.Keys, func(names []string) bool { return len(names) == 0 || !keypart.IsPrinted(names) })
+	return t
 }
 
 const all = tag.AllColumns
@@ -216,7 +239,7 @@ func (c *client) tracking(name string) (tag.Tracking, bool) {
 		c.t.Fatal(err)
 	}
 	tracking, ok := tracked[oid]
-	return tracking, ok
+	return printedOnly(tracking), ok
 }
 
 func (c *client) expectTracked(want bool, names ...string) {

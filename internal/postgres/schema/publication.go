@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/txcache/txcache/internal/cache/tag"
+	"github.com/txcache/txcache/internal/postgres/keypart"
 	"github.com/txcache/txcache/internal/postgres/wire"
 )
 
@@ -147,7 +148,7 @@ func ReadPublished(ctx context.Context, q wire.Querier) (Published, error) {
 	for table := range p.members {
 		if p.reports(table) {
 			r := p.record(table)
-			published.Tables[table] = tag.Tracking{Columns: r.Columns, Keys: r.Keys}
+			published.Tables[table] = r.tracking()
 		}
 	}
 	return published, err
@@ -179,9 +180,13 @@ func (c catalog) wantedRecord(t *table, v verdict) record {
 	r := record{spec: c.wanted(t), Table: t.Name, Was: v.was}
 	r.Inherited, r.Coarse = false, false
 	// A key must be in the stream for the old row and for the new.
-	r.Keys = slices.DeleteFunc(r.Keys, func(key []string) bool {
-		return v.key != nil && slices.ContainsFunc(key, func(name string) bool { return !slices.Contains(v.key, t.column(name).Number) })
-	})
+	r.dropKeys(func(p keypart.Part) bool { return v.key != nil && !slices.Contains(v.key, t.column(p.Column).Number) })
+	// Through Redis, a read by a derived key may be judged by the stream of an older release,
+	// which derives none. That stream does report the key of no columns, for every write,
+	// and a newer one does not. So such a read depends on that key too.
+	if len(r.Derived) > 0 {
+		r.Keys = append(r.Keys, []string{})
+	}
 	return r
 }
 

@@ -66,7 +66,7 @@ func (c *client) expectPublished(want bool, names ...string) {
 		if c.value("SELECT relkind::text FROM pg_class WHERE oid = $n$"+name+"$n$::regclass") == partitionedTable {
 			ok, tracking.Keys = want, report.Keys // its partitions decide
 		}
-		if err != nil || report.Tracked != want || ok != want || !slices.EqualFunc(report.Keys, tracking.Keys, slices.Equal) {
+		if err != nil || report.Tracked != want || ok != want || !slices.EqualFunc(report.Keys, keyColumns(tracking), slices.Equal) {
 			c.t.Errorf("%s: status %+v, tracked %v, %v; want tracked: %v", name, report, tracked, err, want)
 		}
 	}
@@ -251,7 +251,7 @@ func TestWALFormat1StillOpens(t *testing.T) {
 		}
 		c.expectPublished(true, "items")
 		want := tag.Tracking{Columns: []string{"id", "name", "price"}, Keys: [][]string{{"id"}}}
-		if diff := cmp.Diff(want, c.published().Tables[c.oid("items")]); diff != "" {
+		if diff := cmp.Diff(want, printedOnly(c.published().Tables[c.oid("items")])); diff != "" {
 			t.Errorf("tracking (-want +got):\n%s", diff)
 		}
 		if c.uninstall(); c.identities() != "items d" || strings.Contains(c.objects(), "txcache") {

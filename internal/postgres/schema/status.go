@@ -118,7 +118,7 @@ func (c catalog) report(t *table) TableReport {
 		}
 		return r
 	}
-	r.Tracked, r.Coarse, r.Keys = true, have.Coarse, t.tracking(have).Keys
+	r.Tracked, r.Coarse, r.Keys = true, have.Coarse, keyColumns(t.tracking(have))
 	for _, ancestor := range c.reach(t.Parents, func(t *table) []uint32 { return t.Parents }) {
 		if _, problem := ancestor.installed(); problem != "" {
 			r.Tracked, r.Keys = false, nil
@@ -138,7 +138,7 @@ func (c catalog) report(t *table) TableReport {
 		note("it has gained a foreign child, and writes through it to that child fail")
 	case !slices.Equal(k.spec.Columns, have.Columns):
 		note("its columns have changed")
-	case !slices.EqualFunc(k.spec.Keys, t.tracking(have).Keys, slices.Equal):
+	case !slices.EqualFunc(k.spec.tracking().Keys, t.tracking(have).Keys, slices.Equal):
 		note("its indexes or the types of its keys have changed")
 	default:
 		note("its triggers are out of date")

@@ -41,7 +41,7 @@ func (p publication) report(c catalog, t *table) TableReport {
 		return r
 	}
 	for i, stored := range below { // the keys that all have
-		keys := stored.tracking(p.record(stored.OID).spec).Keys
+		keys := keyColumns(stored.tracking(p.record(stored.OID).spec))
 		if i == 0 {
 			r.Keys = keys
 		}

@@ -1,14 +1,14 @@
 -- Describes the tables with the given OIDs, or all users' tables. It runs under the
 -- caller's search_path, so each operator has an exact match in pg_catalog.
-WITH RECURSIVE keyable (type, labels) AS (
-  -- The types whose equal values print alike, with a digest of an enum's labels.
-  SELECT oid, (
+WITH RECURSIVE keyable (type, base, labels) AS (
+  -- The types that a key can have, with a digest of an enum's labels.
+  SELECT oid, oid, (
     SELECT pg_catalog.hashtext(pg_catalog.json_agg(enumlabel ORDER BY enumsortorder)::pg_catalog.text)
     FROM pg_catalog.pg_enum WHERE enumtypid = t.oid)
   FROM pg_catalog.pg_type t
-  WHERE typtype = 'e' OR oid = ANY ('{16,20,21,23,25,1043,2950}') -- bool, integers, text, varchar, uuid
+  WHERE typtype = 'e' OR oid = ANY ({{.KeyTypes}})
   UNION ALL
-  SELECT oid, labels FROM pg_catalog.pg_type JOIN keyable ON typbasetype = type WHERE typtype = 'd'
+  SELECT oid, base, labels FROM pg_catalog.pg_type JOIN keyable ON typbasetype = type WHERE typtype = 'd'
 )
 SELECT pg_catalog.json_build_object(
   'OID', c.oid::pg_catalog.int8,
@@ -22,16 +22,18 @@ SELECT pg_catalog.json_build_object(
       'Collatable', attcollation <> '0', 'Long', attlen < 0, 'Generated', attgenerated = 's',
       'Keyable', type IS NOT NULL AND NOT EXISTS (
         SELECT FROM pg_catalog.pg_collation l WHERE l.oid = attcollation AND NOT collisdeterministic),
-      'Labels', labels)
+      'Base', base::pg_catalog.int8, 'Labels', labels)
     FROM pg_catalog.pg_attribute LEFT JOIN keyable ON type = atttypid
     WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND attgenerated <> 'v' ORDER BY attnum),
 {{- if .Full}}
   'Parents', ARRAY(SELECT inhparent::pg_catalog.int8 FROM pg_catalog.pg_inherits WHERE inhrelid = c.oid),
   'Partition', relispartition,
+  'References', ARRAY(SELECT pg_catalog.unnest(conkey) FROM pg_catalog.pg_constraint WHERE conrelid = c.oid AND contype = 'f'),
   'ServerVersion', pg_catalog.current_setting('server_version_num')::pg_catalog.int4,
   'Indexes', ARRAY(
     SELECT pg_catalog.json_build_object('Unique', indisunique, 'Columns', (indkey::pg_catalog.int2[])[0:indnkeyatts - 1],
       'Name', (SELECT i.relname FROM pg_catalog.pg_class i WHERE i.oid = indexrelid), 'Primary', indisprimary,
+      'Expressions', indexprs::pg_catalog.text,
       'Identifies', indisunique AND indimmediate AND indpred IS NULL AND indexprs IS NULL AND NOT EXISTS (
         SELECT FROM pg_catalog.pg_attribute
         WHERE attrelid = c.oid AND attnum = ANY ((indkey::pg_catalog.int2[])[0:indnkeyatts - 1]) AND NOT attnotnull))

@@ -6,17 +6,17 @@ The body of a table's trigger function. It must outlive any change to the table:
  2. A column of a transition table is never qualified. Were it dropped, t.name
     would call the function name(t) with the definer's rights.
  3. Values meet only record_image_eq, pg_column_size and concat, which take any
-    type and run no cast or operator that a user could define; or else = in a
-    query that does not parse once their type has changed.
+    type and run no cast or operator that a user could define; or else = and
+    what derives a key, in a query that does not parse once their type has changed.
 
 Every query and expression is set up anew in each transaction, which is most of
 the cost of a small write. So the path for one row has as few as it can.
 */ -}}
 
 {{- define "rows"}}
-  {{- if .Keys}}
+  {{- if .HasKeys}}
     BEGIN
-      keys := ARRAY(SELECT ARRAY[{{.Hashes ""}}] FROM {{.Rows}} LIMIT {{.Limits.KeyRows}} + 1);
+      keys := ARRAY(SELECT ARRAY[{{.Hashes ""}}] FROM (SELECT {{.KeySource .Rows}}) n LIMIT {{.Limits.KeyRows}} + 1);
       total := array_length(keys, 1);
     EXCEPTION WHEN OTHERS THEN
       total := 1;
@@ -25,7 +25,7 @@ the cost of a small write. So the path for one row has as few as it can.
       RETURN NULL;
     ELSIF total > 1 THEN
       keys := ARRAY(SELECT DISTINCT unnest(keys));
-      IF total > {{.Limits.KeyRows}} OR cardinality(keys) > {{.Limits.Keys}} THEN
+      IF total > {{.Limits.KeyRows}} OR cardinality(keys) > {{.KeyLimit}} THEN
         keys := NULL;
       END IF;
     END IF;
@@ -38,8 +38,8 @@ the cost of a small write. So the path for one row has as few as it can.
 {{- end}}
 
 {{- define "pair" -}}
-(SELECT {{.Names}} FROM txcache_old) o ({{.Paired.Names}}),
-          (SELECT {{.Names}} FROM txcache_new) n ({{.Paired.Names}})
+(SELECT {{.Source "txcache_old" true}}) o,
+          (SELECT {{.Source "txcache_new" false}}) n
 {{- end}}
 #variable_conflict use_column
 DECLARE
@@ -70,7 +70,7 @@ BEGIN
     GET DIAGNOSTICS total = ROW_COUNT;
     IF total = 1 THEN
       BEGIN
-        SELECT {{.Typed.Changed}}, {{if .Keys}}ARRAY[{{.Paired.Hashes "o."}}]{{else}}NULL::int4[]{{end}}
+        SELECT {{.Typed.Changed}}, {{if .HasKeys}}ARRAY[{{.Hashes "o."}}]{{else}}NULL::int4[]{{end}}
         INTO STRICT cols, keys
         FROM {{template "pair" .}}
         WHERE true{{.TypeChecks}};
@@ -84,8 +84,8 @@ BEGIN
             END IF;
           END IF;
           {{- end}}
-          {{- if .Keys}}
-          keys := keys || (SELECT ARRAY[{{.Hashes ""}}] FROM txcache_new);
+          {{- if .HasKeys}}
+          keys := keys || (SELECT ARRAY[{{.Hashes ""}}] FROM (SELECT {{.KeySource "txcache_new"}}) n);
           {{- end}}
         END IF;
       EXCEPTION WHEN OTHERS THEN
@@ -115,22 +115,22 @@ BEGIN
             WHEN record_image_eq(o.image, n.image) THEN 0
             {{- end}}
             ELSE {{.Paired.Changed}} END AS changed
-            {{- if .Keys}},
-            CASE WHEN total <= {{.Limits.KeyRows}} THEN ARRAY[{{.Paired.Hashes "o."}},
-              {{.Paired.Hashes "n."}}] END AS hashes
+            {{- if .HasKeys}},
+            CASE WHEN total <= {{.Limits.KeyRows}} THEN ARRAY[{{.Hashes "o."}},
+              {{.Hashes "n."}}] END AS hashes
             {{- end}}
-          FROM (SELECT row_number() OVER (), ROW(txcache_old.*), {{.Names}} FROM txcache_old) o (i, image, {{.Paired.Names}})
-          FULL JOIN (SELECT row_number() OVER (), ROW(txcache_new.*), {{.Names}} FROM txcache_new) n (i, image, {{.Paired.Names}})
+          FROM (SELECT row_number() OVER (), ROW(txcache_old.*), {{.Source "txcache_old" true}}) o (i, image)
+          FULL JOIN (SELECT row_number() OVER (), ROW(txcache_new.*), {{.Source "txcache_new" true}}) n (i, image)
             ON o.i = n.i
           LIMIT {{.Limits.ColumnRows}} + 1
         )
-        SELECT bit_or(changed), {{if .Keys -}}
+        SELECT bit_or(changed), {{if .HasKeys -}}
           CASE WHEN count(*) <= {{.Limits.KeyRows}} THEN ARRAY(SELECT DISTINCT unnest(hashes) FROM pair WHERE changed <> 0) END
           {{- else}}NULL::int4[]{{end}}
         INTO cols, keys FROM pair;
         IF cols = 0 THEN
           RETURN NULL;
-        ELSIF cardinality(keys) > {{.Limits.Keys}} THEN
+        ELSIF cardinality(keys) > {{.KeyLimit}} THEN
           keys := NULL;
         END IF;
       EXCEPTION WHEN OTHERS THEN

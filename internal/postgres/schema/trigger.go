@@ -7,6 +7,8 @@ import (
 	"strings"
 
 	"github.com/lib/pq"
+
+	"github.com/txcache/txcache/internal/postgres/keypart"
 )
 
 // A trigger is a row of pg_trigger.
@@ -86,7 +88,7 @@ func (c catalog) tracker(t *table, grain Grain) tracker {
 		for _, name := range s.Columns {
 			if slices.ContainsFunc(family, func(t *table) bool { return t.column(name).Generated }) {
 				s.Generated = append(s.Generated, name)
-				s.Keys = slices.DeleteFunc(s.Keys, func(key []string) bool { return slices.Contains(key, name) })
+				s.dropKeys(func(p keypart.Part) bool { return p.Column == name })
 			}
 		}
 	}

@@ -106,8 +106,8 @@ func TestLargeWritesWiden(t *testing.T) {
 func TestKeys(t *testing.T) {
 	t.Parallel()
 	c := installed(t, `CREATE TYPE mood AS ENUM ('sad', 'ok'); CREATE DOMAIN d1 AS int8; CREATE DOMAIN d2 AS d1;
-		CREATE TABLE t (a d2, b varchar(9), u uuid, f bool, m mood, n numeric, c char(3), x int);
-		CREATE INDEX ON t (a, b, n, x); CREATE INDEX ON t (u) INCLUDE (x); CREATE INDEX ON t (f, m);
+		CREATE TABLE t (a d2, b varchar(9), u uuid, f bool, m mood, c char(3), x int);
+		CREATE INDEX ON t (a, b, c, x); CREATE INDEX ON t (u) INCLUDE (x); CREATE INDEX ON t (f, m);
 		CREATE INDEX ON t (c); CREATE INDEX ON t ((x + 1), a); CREATE INDEX ON t (a)`)
 	expectKeys := func(want ...[]string) {
 		t.Helper()

@@ -7,6 +7,7 @@ import (
 	"github.com/jackc/pglogrepl"
 
 	"github.com/txcache/txcache/internal/cache/tag"
+	"github.com/txcache/txcache/internal/postgres/keypart"
 	"github.com/txcache/txcache/internal/postgres/schema"
 )
 
@@ -22,8 +23,16 @@ type relation struct {
 
 type key struct {
 	names   []string
-	columns []int    // of the stream
-	values  []string // scratch
+	derived keypart.Key // nil if it has only columns as they print
+	columns []int       // of the stream
+	values  []string    // scratch
+}
+
+func (k key) appendHashes(hashes []uint32) ([]uint32, bool) {
+	if k.derived != nil {
+		return k.derived.Append(hashes, k.values)
+	}
+	return append(hashes, tag.KeyOf(k.names, k.values)), true
 }
 
 // track matches the stream's columns with the tracked ones, by name.
@@ -45,9 +54,15 @@ func (r *relation) track(published *schema.Published) {
 		}
 	}
 	for _, names := range tracking.Keys {
+		if len(names) == 0 { // it marks the streams that derive no keys
+			continue
+		}
 		k := key{names: names, values: make([]string, len(names))}
+		if !keypart.IsPrinted(names) {
+			k.derived = keypart.KeyNamed(names)
+		}
 		for _, name := range names {
-			i, ok := index[name]
+			i, ok := index[keypart.Named(name).Column]
 			if !ok {
 				r.keys = nil
 				return
@@ -122,10 +137,16 @@ func (r *relation) appendTags(tags []tag.Tag, changed tag.Columns, rows ...row) 
 				}
 				k.values[n] = string(values[i].Data)
 			}
-			if t := (tag.Tag{Table: r.RelationID, Key: tag.KeyOf(k.names, k.values), Columns: changed}); !slices.Contains(tags[start:], t) {
-				tags = append(tags, t)
+			var buffer [4]uint32
+			hashes, ok := k.appendHashes(buffer[:0])
+			if clear(k.values); !ok {
+				return append(tags[:start], whole)
 			}
-			clear(k.values)
+			for _, hash := range hashes {
+				if t := (tag.Tag{Table: r.RelationID, Key: hash, Columns: changed}); !slices.Contains(tags[start:], t) {
+					tags = append(tags, t)
+				}
+			}
 		}
 	}
 	if len(r.keys) == 0 {

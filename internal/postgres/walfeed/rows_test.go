@@ -31,6 +31,16 @@ func TestRowsGiveKeysAndColumns(t *testing.T) {
 	r.write("UPDATE kinds SET m = 'glad'", r.tags("kinds", changed(2), "b=t", "b=t,u="+u, "m=", "m=glad"))
 }
 
+func TestDerivedKeysAndValuesThatCannotBeRead(t *testing.T) {
+	r := streaming(t, pgtest.DSN(t), "CREATE TABLE e (n numeric UNIQUE, d date); CREATE INDEX ON e (n, d)")
+	r.write("INSERT INTO e VALUES (1, '0044-03-15 BC')", r.tags("e", all))
+	r.exec("DROP INDEX e_n_d_idx")
+	r.must(Install(t.Context(), r.db, nil))
+	r.settle()
+	// The key of no columns is not among them.
+	r.write("UPDATE e SET n = 2.50", r.tags("e", changed(0), "n:numeric=1", "n:numeric=2.5"))
+}
+
 func TestFloatsThatPrintAlikeByDefaultDiffer(t *testing.T) {
 	dsn := pgtest.DSN(t) + " options='-c extra_float_digits=-5'"
 	r := streaming(t, dsn, "CREATE TABLE f (x float8); INSERT INTO f VALUES (0.3)")
@@ -97,9 +107,9 @@ func TestColumnsGoByName(t *testing.T) {
 }
 
 func TestNewPartitionsAndTablesAreStreamed(t *testing.T) {
-	r := streaming(t, pgtest.DSN(t), `CREATE TABLE p (id int PRIMARY KEY, v int) PARTITION BY RANGE (id); CREATE INDEX ON p (v);
+	r := streaming(t, pgtest.DSN(t), `CREATE TABLE p (id int PRIMARY KEY, v text) PARTITION BY RANGE (id); CREATE INDEX ON p (v);
 		CREATE TABLE low PARTITION OF p FOR VALUES FROM (0) TO (10)`)
-	r.exec("CREATE TABLE high (v int, id int NOT NULL); INSERT INTO high VALUES (1, 11); CREATE TABLE heap (v int)")
+	r.exec("CREATE TABLE high (v text, id int NOT NULL); INSERT INTO high VALUES (1, 11); CREATE TABLE heap (v int)")
 	r.settle()
 	r.write("UPDATE high SET v = 2; INSERT INTO heap VALUES (1)", r.tags("high", changed()), r.tags("heap", all))
 	r.exec("ALTER TABLE p ATTACH PARTITION high FOR VALUES FROM (10) TO (20); CREATE TABLE rest PARTITION OF p DEFAULT")
