@@ -15,7 +15,7 @@ import (
 
 var (
 	pairs  = flag.Int("pairs", 600, "how many query-write pairs to check, at least")
-	seed   = flag.Uint64("seed", 1, "the seed of the first round; each further round adds one")
+	seed   = flag.Uint64("seed", 2, "the seed of the first round; each further round adds one")
 	writes = flag.Int("writes", 15, "how many writes a round has, at least")
 )
 

@@ -75,6 +75,12 @@ func (g *generator) keyed(s scope) string {
 		return g.optional(c)
 	case n >= 20 && c.kind == intKind:
 		return g.closedRange(c)
+	case n >= 18 && c.kind == textKind:
+		return "lower(" + c.name + ") = lower(" + g.value(textKind) + ")"
+	case n >= 15 && (c.kind == dateKind || c.kind == timeKind):
+		return c.name + pick(g.dice, " > ", " >= ") + g.value(c.kind) + " AND " + c.name + pick(g.dice, " < ", " <= ") + g.value(c.kind)
+	case n == 11:
+		return c.name + " IS NULL"
 	case n < 3:
 		values := list(make([]int, 2+g.IntN(2)), func(int) string { return g.value(c.kind) })
 		return c.name + " IN (" + values + ")"

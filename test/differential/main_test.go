@@ -23,8 +23,14 @@ type database struct {
 // open makes a database, runs script in it and installs the feed.
 func open(t *testing.T, feed feedtest.Feed, script ...string) *database {
 	t.Helper()
+	return openWith(t, feed, "", script...)
+}
+
+// openWith is open with further DSN keys.
+func openWith(t *testing.T, feed feedtest.Feed, keys string, script ...string) *database {
+	t.Helper()
 	// The planner's estimates for generated queries are high enough to start the JIT.
-	dsn := pgtest.DSN(t) + " jit=off"
+	dsn := pgtest.DSN(t) + " jit=off " + keys
 	db := &database{t: t, dsn: dsn, plain: pgtest.Open(t, "postgres", dsn)}
 	for _, statement := range script {
 		pgtest.Exec(t, db.plain, statement)

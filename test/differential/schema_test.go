@@ -54,6 +54,7 @@ var commonColumns = []column{
 	{name: "id", kind: intKind}, {name: "a", kind: intKind}, {name: "b", kind: intKind}, {name: "s", kind: textKind},
 	{name: `"Odd one"`, kind: textKind}, {name: "u", kind: uuidKind}, {name: "m", kind: enumKind}, {name: "f", kind: boolKind},
 	{name: "n", kind: numericKind}, {name: "ch", kind: charKind}, {name: "ci", kind: citextKind}, {name: "j", kind: jsonKind},
+	{name: "d", kind: dateKind}, {name: "z", kind: timeKind},
 }
 
 func (s *schema) add(format string, args ...any) {
@@ -136,6 +137,9 @@ func (s *schema) addTable(d dice, layout int) {
 	if c := &t.columns[slices.Index(t.columns, t.column("a"))]; d.chance(60) {
 		c.indexed = true
 		s.add("CREATE INDEX ON %s (a)", t.name)
+	}
+	if d.chance(40) {
+		s.add("CREATE INDEX ON %s (lower(s))", t.name)
 	}
 	s.relations = append(s.relations, t.relation, t.relation, t.relation)
 	if t.children != nil {

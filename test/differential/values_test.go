@@ -45,6 +45,8 @@ const (
 	// Equal values of these kinds may print differently, so a query only returns
 	// them as text. Otherwise DISTINCT or LIMIT could give either spelling.
 	numericKind
+	dateKind
+	timeKind
 	charKind
 	citextKind
 	jsonKind // has no equality
@@ -57,6 +59,8 @@ var typeNames = [...][]string{
 	enumKind:    {"mood"},
 	boolKind:    {"bool"},
 	numericKind: {"numeric"},
+	dateKind:    {"date"},
+	timeKind:    {"timestamptz"},
 	charKind:    {"char(3)"},
 	citextKind:  {"citext"},
 	jsonKind:    {"json"},
@@ -87,6 +91,10 @@ func (d dice) spell(k kind) string {
 		return pick(d, "t", "f", "TRUE", "no")
 	case numericKind:
 		return digit + pick(d, "", ".0", ".00")
+	case dateKind:
+		return fmt.Sprintf(pick(d, "2024-01-0%d", "2024-01-0%d 23:00-05", "Jan %d 2024"), n+1)
+	case timeKind:
+		return fmt.Sprintf(pick(d, "2024-01-0%d 12:00Z", "2024-01-0%d 14:00:00.0+02", "Jan %d 2024 12:00 UTC"), n+1)
 	case charKind:
 		return digit + pick(d, "", " ")
 	case citextKind:

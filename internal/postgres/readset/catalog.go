@@ -32,6 +32,7 @@ type database struct {
 	PathSetting string
 	User        string
 	SessionUser string
+	TimeZone    string
 	Hash        *int32 // of probeValue, if the server takes our bytes as they are
 
 	Operators []operator

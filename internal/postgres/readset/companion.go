@@ -58,7 +58,7 @@ func (k *keyer) newFetch(r *relation, s *scan, where []cover) *fetch {
 		f.readable[col.Name] = col.Selectable
 	}
 	f.where = slices.DeleteFunc(where, func(c cover) bool {
-		return slices.ContainsFunc(c.equalities(), func(e equality) bool { return !f.readable[e.column] })
+		return slices.ContainsFunc(c.equalities(), func(e equality) bool { return !f.readable[e.column] || !e.isDirect() })
 	})
 	if len(f.where) == 0 {
 		return nil
@@ -240,7 +240,10 @@ func (x *execution) test(f *fetch, e equality) string {
 	state := &x.fetched[f.index]
 	equals := quoteName(e.column) + " OPERATOR(pg_catalog.=) "
 	for _, v := range e.values {
-		if v.fetch == nil {
+		if v.operation == null {
+			tests = append(tests, quoteName(e.column)+" IS NULL")
+			continue
+		} else if v.fetch == nil {
 			constants, _ = x.appendValues(constants, v, e.class)
 			continue
 		}

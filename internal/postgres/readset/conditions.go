@@ -6,6 +6,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/txcache/txcache/internal/encoding/sqltext"
+	"github.com/txcache/txcache/internal/postgres/keypart"
 )
 
 // A value is where the values that a column is compared with come from. With
@@ -26,15 +27,32 @@ type value struct {
 // isConstant reports whether v is known without asking the server.
 func (v value) isConstant() bool { return v.from == nil && v.fetch == nil && v.setting == "" }
 
-// An equality says that a column equals one of the values, and so is not NULL.
+// An equality says that a column equals one of the values, or if it is ranged that it
+// lies in one of them. Unless a value is null, the column is then not NULL.
 type equality struct {
 	column string
 	class  class
 	values []value
+	ranged bool
+}
+
+// part returns the name that a key's part must have for e to give its values.
+func (e equality) part() string {
+	if e.ranged {
+		return keypart.Part{Column: e.column, Form: e.class.form(), Range: true}.Name()
+	}
+	return keypart.Exact(e.column, e.class.form()).Name()
+}
+
+// isDirect reports whether e's values are the column's own.
+func (e equality) isDirect() bool { return !e.ranged && e.class != loweredClass }
+
+func (e equality) has(op operation) bool {
+	return slices.ContainsFunc(e.values, func(v value) bool { return v.operation == op })
 }
 
 func (e equality) equal(other equality) bool {
-	return e.column == other.column && slices.EqualFunc(e.values, other.values, value.equal)
+	return e.column == other.column && e.class == other.class && slices.EqualFunc(e.values, other.values, value.equal)
 }
 
 func (e equality) isConstant() bool {
@@ -134,6 +152,9 @@ func (k *keyer) conditionOn(s *scan, at *node, p predicate, groups []*node) (c c
 		return !slices.ContainsFunc(groups, func(g *node) bool { return !k.groupsBy(g, s, col) })
 	}
 	for _, cmp := range p.comparisons {
+		if e, ok := k.loweredEquality(s, cmp); ok && len(groups) == 0 {
+			c.equalities = append(c.equalities, e)
+		}
 		target, col, class := k.columnOf(cmp.left)
 		if target != s || class == noClass || !passes(col) {
 			continue
@@ -149,6 +170,12 @@ func (k *keyer) conditionOn(s *scan, at *node, p predicate, groups []*node) (c c
 		}
 	}
 	c.equalities = append(c.equalities, rangesOf(k.boundsOn(s, p, passes))...)
+	for _, t := range p.nulls {
+		// Above its scan, an outer join can make a column NULL.
+		if target, col, class := k.columnOf(t); target == s && class != noClass && at.scan == s {
+			c.equalities = append(c.equalities, equality{column: col.Name, class: class, values: []value{{operation: null}}})
+		}
+	}
 	for _, arms := range p.choices {
 		var (
 			choice    []condition
@@ -174,6 +201,40 @@ func (k *keyer) conditionOn(s *scan, at *node, p predicate, groups []*node) (c c
 	}
 	return c
 }
+
+// loweredEquality reads lower(column) = constant, where the constant may be in lower() too.
+func (k *keyer) loweredEquality(s *scan, cmp comparison) (equality, bool) {
+	inner, lowered := k.insideLower(cmp.left)
+	target, col, class := k.columnOf(inner)
+	if !lowered || target != s || class != textClass {
+		return equality{}, false
+	}
+	e := equality{column: col.Name, class: loweredClass}
+	for _, t := range cmp.right {
+		t, _ = k.insideLower(t)
+		v, ok := k.constantOf(t, textClass)
+		if !ok {
+			return equality{}, false
+		}
+		e.values = append(e.values, v)
+	}
+	return e, true
+}
+
+// insideLower returns the argument if t is a call of the built-in lower, and otherwise t.
+func (k *keyer) insideLower(t term) (_ term, isCall bool) {
+	if ts := t.ts; ts.At(0).Text == "lower" && ts.At(1).Is("(") && ts.Close(1) == len(ts)-1 && !t.array && k.castsKeep(t, textClass) && k.isBuiltin("lower") {
+		return readTerm(ts[1:], nil), true
+	}
+	return t, false
+}
+
+// isBuiltin reports whether a name can mean no function of a user's.
+func (k *keyer) isBuiltin(function string) bool {
+	return !slices.ContainsFunc(k.functionShelf.byName[function], isUsers)
+}
+
+func isUsers(f *function) bool { return f.OID >= firstUserOID }
 
 func (k *keyer) groupsBy(group *node, s *scan, col *column) bool {
 	keys := slices.Concat(group.expressions["Group Key"], group.expressions["Sort Key"])
@@ -248,22 +309,23 @@ func (k *keyer) castClass(typeName string) class {
 // which t is evaluated, it gives no column's.
 func (k *keyer) valueOf(t term, c class, at *node) (value, bool) {
 	if setting, ok := settingAt(t.ts, 0); ok && t.ts[0].Text == "current_setting" && t.ts.Close(1) == len(t.ts)-1 {
-		builtin := !slices.ContainsFunc(k.functionShelf.byName["current_setting"], func(f *function) bool { return f.OID >= firstUserOID })
-		converted := c == textClass || len(t.casts) > 0 && c != enumClass
+		builtin := k.isBuiltin("current_setting")
+		converted := c == textClass || len(t.casts) > 0 && c != enumClass && c <= intClass
 		return value{setting: strings.Clone(setting)}, builtin && converted && !t.array && k.castsKeep(t, c)
 	}
 	if !k.castsKeep(t, c) {
 		return value{}, false
 	}
 	if n := k.plan.paramOf(t.ts); n > 0 {
-		return value{param: n, array: t.array}, k.paramClass(k.plan.paramTypes[n-1], t.array) == c
+		class := k.paramClass(k.plan.paramTypes[n-1], t.array)
+		return value{param: n, array: t.array}, c.takes(class)
 	}
 	if only := t.ts.At(0); len(t.ts) == 1 && only.Class != sqltext.Param {
 		text, ok := only.Value()
 		if ok && len(t.casts) == 0 {
 			return value{}, false // the plan gives every string its type
 		} else if !ok {
-			text, ok = only.Text, c == intClass && only.Class == sqltext.Number || c == boolClass && only.IsAny("true", "false")
+			text, ok = only.Text, c.takes(intClass) && only.Class == sqltext.Number || c == boolClass && only.IsAny("true", "false")
 		}
 		// Decoding the plan replaced any bytes that were not UTF-8.
 		return value{text: strings.Clone(text), array: t.array}, ok && !strings.ContainsRune(text, utf8.RuneError)

@@ -5,16 +5,24 @@ import (
 	"strconv"
 )
 
-// An operation derives values from its operands, which are all constant.
+// An operation derives values from its operands, which are all constant but for a page's edge.
 type operation uint8
 
 const (
-	given     operation = iota
-	plus                // of two integers
-	minus               // likewise
-	between             // all integers from the first to the second
-	shown               // the values in the rows of a page
-	lastShown           // the integer in the last row of a full page
+	given       operation = iota
+	plus                  // of two integers
+	minus                 // likewise
+	between               // all integers from the first to the second
+	null                  // what a key has for NULL
+	shown                 // the values in the rows of a page
+	lastShown             // the value in the last row of a full page
+	lastFetched           // likewise, where its operand fetches that
+	buckets               // those that hold the values within its operands, which are of the next four
+
+	atLeast
+	above
+	atMost
+	below
 
 	// A guard stands in an equality for another arm of an OR. It has no values if its
 	// test fails, and otherwise they are unknown.
@@ -54,6 +62,13 @@ func (x *execution) appendDerived(values []string, v value) ([]string, bool) {
 		return append(values, x.shown...), true
 	case lastShown:
 		return append(values, x.edge), x.edge != ""
+	case lastFetched: // unknown if the row is gone, or has NULL
+		edge, ok := x.appendValues(nil, v.operands[0], v.class)
+		return append(values, edge...), ok && len(edge) == 1 && x.fetched[v.operands[0].fetch.index].rows == 1
+	case null:
+		return append(values, ""), true
+	case buckets:
+		return x.appendBuckets(values, v)
 	}
 	var sets [2][]string
 	for i, operand := range v.operands {

@@ -104,11 +104,22 @@ func (p *predicate) addOrdering(ts sqltext.Tokens) {
 			continue
 		}
 		o := ordering{readTerm(sides[0], nil), readTerm(sides[1], nil), 2 - len(symbol)}
+		if a, b := firstOfRow(sides[0]), firstOfRow(sides[1]); a != nil && b != nil {
+			o = ordering{readTerm(a, nil), readTerm(b, nil), 0} // later fields may decide
+		}
 		if symbol[0] == '>' {
 			o.less, o.greater = o.greater, o.less
 		}
 		p.orderings = append(p.orderings, o)
 	}
+}
+
+// firstOfRow returns the first field of ROW(...), or nil for anything else.
+func firstOfRow(ts sqltext.Tokens) sqltext.Tokens {
+	if ts.At(0).Text != "ROW" || !ts.At(1).Is("(") || ts.Close(1) != len(ts)-1 || len(ts) < 4 {
+		return nil
+	}
+	return ts[2 : len(ts)-1].Split(",")[0]
 }
 
 // readTerm strips casts, and NULLIF, which gives its first argument or nothing.

@@ -134,7 +134,8 @@ func (k *keyer) castIsSafe(last sqltext.Token, typeName string) bool {
 		return typeName == "text"
 	}
 	usable := !slices.ContainsFunc(k.typeShelf.byName[typeName], func(t *dataType) bool { return !t.Usable })
-	return usable && (typeName == "numeric" || k.castClass(typeName) != noClass)
+	c := k.castClass(typeName)
+	return usable && c != noClass && !c.isTime()
 }
 
 func (f filter) size() int {
@@ -184,8 +185,7 @@ func quoteArgument(arg driver.Value, c class) (string, bool) {
 	case nil:
 		return "NULL", true
 	case time.Time:
-		// lib/pq can be told to send distant times as infinity.
-		return quoteLiteral(string(pq.FormatTimestamp(v))), v.Year() > 1970 && v.Year() < 2200
+		return quoteLiteral(string(pq.FormatTimestamp(v))), sentAsItIs(v)
 	case []byte:
 		return "", false // it may be sent in binary
 	}

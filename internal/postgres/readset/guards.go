@@ -42,48 +42,75 @@ func (k *keyer) redefines(operators ...string) bool {
 	})
 }
 
-// A bound is the least or greatest value that an integer column may have.
+// A bound is the least or greatest value that a column may have, or with a gap the one next to that.
 type bound struct {
 	column string
+	class  class
 	upper  bool
+	gap    int
 	value  value
+}
+
+// inward returns the step from b's value to the first that b allows.
+func (b bound) inward() int {
+	if b.upper {
+		return -b.gap
+	}
+	return b.gap
 }
 
 // boundsOn returns the constant bounds that p gives the columns of s that accept allows.
 func (k *keyer) boundsOn(s *scan, p predicate, accept func(*column) bool) (bounds []bound) {
-	if len(p.orderings) == 0 || k.redefines("<", "<=", ">", ">=") {
+	if k.redefines("<", "<=", ">", ">=") {
 		return nil
 	}
 	for _, o := range p.orderings {
 		for i, sides := range [][2]term{{o.greater, o.less}, {o.less, o.greater}} {
 			target, col, class := k.columnOf(sides[0])
-			if target != s || class != intClass || !accept(col) {
+			if target != s || !class.form().Ordered() || !accept(col) {
 				continue
 			}
-			if v, ok := k.constantOf(sides[1], intClass); ok {
-				bounds = append(bounds, bound{col.Name, i == 1, shifted(v, o.gap*(1-2*i))})
+			if v, ok := k.constantOf(sides[1], class); ok {
+				bounds = append(bounds, bound{col.Name, class, i == 1, o.gap, v})
+			}
+		}
+	}
+	// A time may have a range but no key of its values.
+	for _, cmp := range p.comparisons {
+		if target, col, class := k.columnOf(cmp.left); target == s && class.isTime() && accept(col) && len(cmp.right) == 1 && !cmp.right[0].array {
+			if v, ok := k.constantOf(cmp.right[0], class); ok {
+				bounds = append(bounds, bound{col.Name, class, false, 0, v}, bound{col.Name, class, true, 0, v})
 			}
 		}
 	}
 	return bounds
 }
 
-// rangesOf returns an equality for each pair of bounds that closes a range.
+// rangesOf returns an equality for each pair of bounds that closes a range of integers,
+// and a ranged one for each column.
 func rangesOf(bounds []bound) (ranges []equality) {
 	for _, low := range bounds {
 		for _, high := range bounds {
-			if !low.upper && high.upper && low.column == high.column && len(ranges) < maxCovers {
-				v := value{operation: between, class: intClass, operands: []value{low.value, high.value}}
-				ranges = append(ranges, equality{low.column, intClass, []value{v}})
+			if !low.upper && high.upper && low.column == high.column && low.class == intClass && len(ranges) < maxCovers {
+				v := value{operation: between, class: intClass, operands: []value{shifted(low.value, low.inward()), shifted(high.value, high.inward())}}
+				ranges = append(ranges, equality{column: low.column, class: intClass, values: []value{v}})
 			}
 		}
+	}
+	for _, b := range bounds {
+		i := slices.IndexFunc(ranges, func(e equality) bool { return e.ranged && e.column == b.column })
+		if i < 0 {
+			i, ranges = len(ranges), append(ranges, equality{b.column, b.class, []value{{operation: buckets, class: b.class}}, true})
+		}
+		all := &ranges[i].values[0]
+		all.operands = append(all.operands, b.limit())
 	}
 	return ranges
 }
 
 // guardOf returns guards, one of which passes wherever p holds, if p tests the arguments.
 func (k *keyer) guardOf(p predicate) []value {
-	for c := boolClass; c <= intClass; c++ {
+	for c := boolClass; c <= numericClass; c++ {
 		if c == textClass && k.looseText {
 			continue
 		}

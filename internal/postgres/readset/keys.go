@@ -9,7 +9,7 @@ import (
 
 // A probe names rows by one of a table's keys: an equality for each column.
 type probe struct {
-	columns    []string
+	columns    []string // the names of its parts
 	equalities []equality
 }
 
@@ -49,6 +49,7 @@ type tableRead struct {
 	columns   []string // their names, for Describe
 	covers    []cover  // the first that stays within the caps is used
 	sameKeys  bool     // it has the covers of the read before it
+	mixed     bool     // its writes may be reported by a release that has the key of no columns for every derived one
 	child     bool     // it is a partition, or inherits
 }
 
@@ -127,7 +128,7 @@ func (k *keyer) mayUseLooseCollation() bool {
 // resolve returns the part of c whose values can be had by now.
 func (k *keyer) resolve(c condition) (resolved condition) {
 	for _, e := range c.equalities {
-		out, ok := equality{column: e.column, class: e.class}, true
+		out, ok := equality{column: e.column, class: e.class, ranged: e.ranged}, true
 		for _, v := range e.values {
 			values := k.resolveValue(v, e.class)
 			out.values, ok = append(out.values, values...), ok && values != nil
@@ -157,7 +158,7 @@ func (k *keyer) resolveValue(v value, c class) []value {
 	var fetched []value
 	for _, e := range v.from.limits.equalities {
 		switch {
-		case e.column != v.text || e.mayFail():
+		case e.column != v.text || e.mayFail() || !e.isDirect():
 		case e.isConstant():
 			return e.values
 		case v.from.bound:
@@ -184,7 +185,7 @@ func (c condition) without(drop func(equality) bool) (part condition) {
 }
 
 // coversOf returns the best cover that c gives, and then those to fall back on: without
-// each equality that may fail, and without any that needs the companion.
+// each equality that may fail, as one with a time in doubt does, and without any that needs the companion.
 func coversOf(c condition, r *relation, keys [][]string) (covers []cover) {
 	for len(covers) < maxCovers {
 		best, score := bestCover(c, nil, r, keys)
@@ -193,7 +194,7 @@ func coversOf(c condition, r *relation, keys [][]string) (covers []cover) {
 		}
 		covers = append(covers, best)
 		used := best.equalities()
-		if failing := slices.DeleteFunc(slices.Clone(used), func(e equality) bool { return !e.mayFail() }); len(failing) > 0 {
+		if failing := slices.DeleteFunc(slices.Clone(used), func(e equality) bool { return !e.mayFail() && !e.class.isTime() }); len(failing) > 0 {
 			c = c.without(failing[len(failing)-1].equal)
 		} else if slices.ContainsFunc(used, func(e equality) bool { return !e.isConstant() }) {
 			c = c.without(func(e equality) bool { return !e.isConstant() })
@@ -232,7 +233,7 @@ func probeBy(key []string, known []equality) (probe, bool) {
 	for _, column := range key {
 		i := -1
 		for j, e := range known {
-			if e.column == column && (i < 0 || e.drawback() < known[i].drawback()) {
+			if e.part() == column && (i < 0 || e.drawback() < known[i].drawback()) {
 				i = j
 			}
 		}
@@ -257,12 +258,27 @@ func (e equality) drawback() int {
 	return 0
 }
 
+// selectivity ranks e by how few rows it names, from 1.
+func (e equality) selectivity() int {
+	switch {
+	case e.has(null):
+		return int(boolClass)
+	case e.ranged && slices.ContainsFunc(e.values, value.isNarrow):
+		return int(textClass)
+	case e.ranged:
+		return int(boolClass)
+	case e.class == dateClass:
+		return int(textClass)
+	}
+	return int(min(e.class, uuidClass))
+}
+
 // score guesses how few rows p names. Of two equals, it prefers the one that
 // cannot fail, and then the one that needs no companion query.
 func (p probe) score(r *relation) int {
 	score, drawback := 0, 0
 	for _, e := range p.equalities {
-		score, drawback = score+3*int(min(e.class, uuidClass)), max(drawback, e.drawback())
+		score, drawback = score+3*e.selectivity(), max(drawback, e.drawback())
 	}
 	if p.isUnique(r) {
 		score = uniqueScore
@@ -271,10 +287,13 @@ func (p probe) score(r *relation) int {
 }
 
 func (p probe) isUnique(r *relation) bool {
+	names := func(col column) bool {
+		return slices.ContainsFunc(p.equalities, func(e equality) bool { return e.column == col.Name && e.isDirect() && !e.has(null) })
+	}
 	return slices.ContainsFunc(r.Unique, func(numbers []int) bool {
 		matched := 0
 		for _, col := range r.Columns {
-			if slices.Contains(numbers, col.Number) && slices.Contains(p.columns, col.Name) {
+			if slices.Contains(numbers, col.Number) && names(col) {
 				matched++
 			}
 		}
@@ -299,7 +318,7 @@ func (k *keyer) compile(scans []*scan) (tables []tableRead, fetches []*fetch) {
 	}
 	for i := range tables {
 		t := &tables[i]
-		if t.sameKeys = i > 0 && slices.EqualFunc(t.covers, tables[i-1].covers, cover.equal); t.sameKeys {
+		if t.sameKeys = i > 0 && t.mixed == tables[i-1].mixed && slices.EqualFunc(t.covers, tables[i-1].covers, cover.equal); t.sameKeys {
 			t.covers = tables[i-1].covers
 		}
 		markFetches(t.covers)
@@ -318,6 +337,7 @@ func (k *keyer) newTableRead(s *scan, r *relation) tableRead {
 	if !slices.Contains(k.database.Path, r.Schema) {
 		t.name = r.Schema + "." + r.Name
 	}
+	t.mixed = slices.ContainsFunc(tracking.Keys, func(key []string) bool { return len(key) == 0 })
 	if s.bound {
 		t.covers = coversOf(s.limits, r, tracking.Keys)
 	}

@@ -5,12 +5,12 @@ import (
 	"database/sql/driver"
 	"slices"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/txcache/txcache/internal/cache/tag"
 	"github.com/txcache/txcache/internal/cache/upstream"
 	"github.com/txcache/txcache/internal/encoding/sqltext"
+	"github.com/txcache/txcache/internal/postgres/keypart"
 	"github.com/txcache/txcache/internal/postgres/wire"
 )
 
@@ -29,6 +29,7 @@ type Read struct {
 type execution struct {
 	st      *sqltext.Statement
 	args    []driver.NamedValue
+	inUTC   bool // the session's time zone is that
 	fetched []fetched
 	params  *[]string // if set, the companion's constants go here, as parameters
 
@@ -52,7 +53,7 @@ type Execution struct {
 
 // Execute starts on the read set of st with args, where st has the shape that was analysed.
 func (a *Analysis) Execute(st *sqltext.Statement, args []driver.NamedValue) *Execution {
-	x := &Execution{analysis: a, execution: execution{st: st, args: args}}
+	x := &Execution{analysis: a, execution: execution{st: st, args: args, inUTC: a.inUTC}}
 	x.reason = a.reasonFor(&x.execution)
 	return x
 }
@@ -131,7 +132,7 @@ func (x *Execution) tags() []tag.Tag {
 		t := &tables[i]
 		if !t.sameKeys {
 			keys = keys[:0]
-			keyed = x.eachKey(t, func(columns, values []string) { keys = append(keys, tag.KeyOf(columns, values)) })
+			keyed = x.eachKey(t, func(columns, values []string) { keys = append(keys, keyOf(columns, values)) })
 			slices.Sort(keys)
 		}
 		if !keyed || t.child && len(keys) > 1 && len(tags)+len(keys)+len(tables)-i-1 > maxTags {
@@ -146,7 +147,8 @@ func (x *Execution) tags() []tag.Tag {
 }
 
 // Describe is like Read, but returns sorted lines for people: "items[id=7](name)"
-// for some columns of a key's rows besides the key's own, "users(*)" for all of a
+// for some columns of a key's rows besides the key's own, "items[id=64..127](name)" for a
+// range, "users(*)" for all of a
 // table, "logs: untracked", or one line "not cached: " and the reason. The lines
 // hold argument values.
 func (x *Execution) Describe(ctx context.Context, q wire.Querier) ([]string, error) {
@@ -160,29 +162,9 @@ func (x *Execution) Describe(ctx context.Context, q wire.Querier) ([]string, err
 			return nil, err
 		}
 	}
-	var lines []string
-	x.eachRead(func(t *tableRead, columns, values []string) { lines = append(lines, t.describe(columns, values)) })
-	slices.Sort(lines)
-	return slices.Compact(lines), nil
-}
-
-func (t *tableRead) describe(key, values []string) string {
-	if t.untracked {
-		return t.name + ": untracked"
-	}
-	rows := ""
-	if key != nil {
-		pairs := make([]string, len(key))
-		for i := range key {
-			pairs[i] = key[i] + "=" + values[i]
-		}
-		rows = "[" + strings.Join(pairs, ",") + "]"
-	}
-	if t.mask == tag.AllColumns {
-		return t.name + rows + "(*)"
-	}
-	others := slices.DeleteFunc(slices.Clone(t.columns), func(name string) bool { return slices.Contains(key, name) })
-	return t.name + rows + "(" + strings.Join(others, ",") + ")"
+	var d description
+	x.eachRead(d.add)
+	return d.lines(), nil
 }
 
 func (a *Analysis) reasonFor(x *execution) upstream.Reason {
@@ -224,7 +206,14 @@ func (t *tableRead) tag(columns, values []string) tag.Tag {
 	if columns == nil {
 		return tag.Tag{Table: t.oid, Columns: t.mask}
 	}
-	return tag.Tag{Table: t.oid, Key: tag.KeyOf(columns, values), Columns: t.mask}
+	return tag.Tag{Table: t.oid, Key: keyOf(columns, values), Columns: t.mask}
+}
+
+func keyOf(parts, values []string) uint32 {
+	if keypart.IsPrinted(parts) {
+		return tag.KeyOf(parts, values)
+	}
+	return keypart.KeyNamed(parts).Of(values)
 }
 
 // eachKey calls yield for each key of t's rows that matter, with values that it
@@ -249,6 +238,9 @@ func (x *execution) eachKey(t *tableRead, yield func(columns, values []string)) 
 				yield(p.columns, values)
 			}
 			sets = sets[width:]
+		}
+		if t.mixed && slices.ContainsFunc(c, func(p probe) bool { return !keypart.IsPrinted(p.columns) }) {
+			yield([]string{}, nil)
 		}
 		return true
 	}
@@ -288,16 +280,20 @@ func (x *execution) appendValues(values []string, v value, c class) (_ []string,
 			return nil, false
 		}
 		for _, text := range f.columns[slices.Index(v.fetch.columns, v.text)] {
-			if text != "" || c == textClass || c == enumClass { // NULL comes as ""
-				values = append(values, text)
+			if text == "" && !c.isString() { // NULL comes as ""
+				continue
 			}
+			if text, ok = c.form().Canonical(text); !ok {
+				return nil, false
+			}
+			values = append(values, text)
 		}
 		return values, true
 	case v.param == 0:
-		return c.appendValues(values, v.text, v.array)
+		return x.appendText(values, c, v.text, v.array)
 	case v.param > x.st.Params:
 		for _, text := range x.st.Literals[v.param-x.st.Params-1] {
-			if values, ok = c.appendValues(values, text, v.array); !ok || len(values) > maxCompanionRows {
+			if values, ok = x.appendText(values, c, text, v.array); !ok || len(values) > maxCompanionRows {
 				return nil, false
 			}
 		}
@@ -311,5 +307,13 @@ func (x *execution) appendValues(values []string, v value, c class) (_ []string,
 	if !ok {
 		return nil, false
 	}
-	return c.appendValues(values, text, v.array)
+	return x.appendText(values, c, text, v.array)
+}
+
+// appendText is class.appendValues in the session's time zone, if that is UTC.
+func (x *execution) appendText(values []string, c class, text string, array bool) ([]string, bool) {
+	if c == timestamptzClass && x.inUTC && !array {
+		text = keypart.InUTC(text)
+	}
+	return c.appendValues(values, text, array)
 }

@@ -19,8 +19,10 @@
 //	plan.go      the plan's nodes; scan.go, its tables and their columns
 //	expr.go      the equalities in a plan's expressions; conditions.go, for each scan
 //	guards.go    ranges and tests of arguments, as equalities; derived.go, their values
+//	ranges.go    the buckets that hold a range
 //	keys.go      the keys that those equalities give each scan
 //	read.go      the tags of one execution; companion.go fetches join keys
+//	describe.go  the same for people
 //	filter.go    the conditions that it repeats
 //	futile.go    when that is of no use; expense.go, when it costs too much
 //	shown.go     fewer tags for the first few rows of a list
@@ -105,6 +107,7 @@ type Analysis struct {
 	page        *page // if it is one
 	clockParams []int // the parameters that may be read as a date or time
 	untracked   bool
+	inUTC       bool
 }
 
 // Analyze analyses st, which must be a Select, inside the open transaction of q.
@@ -206,6 +209,7 @@ func analyze(ctx context.Context, s *session, known *knowledge, ts sqltext.Token
 		Reason: j.reason, Opaque: j.opaque, Settings: slices.Sorted(maps.Keys(j.settings)),
 		Relations: slices.Sorted(maps.Keys(c.relations)), clockParams: slices.Sorted(maps.Keys(j.clockParams)),
 	}
+	a.inUTC = slices.Contains([]string{"UTC", "Etc/UTC", "GMT", "Etc/GMT"}, c.database.TimeZone)
 	a.listObjects(c)
 	a.Exact = !a.Opaque && c.locksAll(p)
 	if a.Reason != (upstream.Reason{}) {
@@ -223,11 +227,13 @@ func analyze(ctx context.Context, s *session, known *knowledge, ts sqltext.Token
 	if keyed {
 		k.bindScans()
 	}
-	if a.tables, a.fetches = k.compile(scans); len(a.fetches) > 0 {
-		a.futile = new(futileSet)
+	if a.tables, a.fetches = k.compile(scans); len(a.tables) == 1 && keyed {
+		if a.page = k.findPage(&a.tables[0]); a.page != nil && a.page.edge != nil {
+			a.page.edge.index, a.fetches = len(a.fetches), append(a.fetches, a.page.edge)
+		}
 	}
-	if len(a.tables) == 1 && keyed {
-		a.page = k.findPage(&a.tables[0])
+	if len(a.fetches) > 0 {
+		a.futile = new(futileSet)
 	}
 	a.untracked = slices.ContainsFunc(a.tables, func(t tableRead) bool { return t.untracked })
 	return a, nil

@@ -6,6 +6,9 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
+
+	"github.com/lib/pq"
 
 	"github.com/txcache/txcache/internal/encoding/sqltext"
 )
@@ -14,14 +17,15 @@ import (
 // and its order decide which those are, so the columns that it only prints matter only
 // in the rows that it shows. The result itself names those rows, by a unique key.
 //
-// If it is full and is sorted by an integer first, no row beyond the last one shown
-// matters. With a bound on the other side, as in keyset paging, that closes a range.
+// If it is full and is sorted first by a column that has ranges, no row beyond the last
+// one shown matters. A bound on the other side, as in keyset paging, closes that range.
 type page struct {
 	position int       // of the column that names the rows, or is sorted by, or both
 	class    class     // of that column
 	printed  tableRead // the scan's read, with covers for the rows shown, if that column names them
 	deciding tableRead // its read of all other rows
-	limit    *value    // the LIMIT, if that column is sorted by
+	limit    *value    // the LIMIT, if it is known
+	edge     *fetch    // gets the value by which the last row is sorted, if that is another column's
 }
 
 // findPage returns the page that the plan is, or nil. read is that of its only scan.
@@ -56,54 +60,72 @@ func (k *keyer) findPage(read *tableRead) *page {
 	p := &page{position: -1, printed: *read, deciding: k.newTableRead(s, r)}
 	p.printed.covers = nil
 	p.deciding.addColumns(deciding, r, r, k.tracking[r.OID], []*relation{r})
-	sorted, covers := k.edgeCovers(s)
-	// The caller shows one column. Best is one that names the rows, and then one that is sorted by.
-	best := 0
-	for i, e := range nodes[0].output[:min(len(nodes[0].output), k.statement.width())] {
-		ref, _ := readRef(e)
-		col, rank := r.column(ref.column), 0
-		naming := k.namingCovers(s, col)
-		if naming != nil && p.deciding.mask != read.mask {
-			rank = 2 * int(k.classOf(col.Type))
-		} else {
-			naming = nil
-		}
-		var limit *value
-		if col == sorted {
-			if limit = k.topLimit(); limit != nil {
-				rank++
-			}
-		}
-		if rank > best {
-			best, p.position, p.class, p.printed.covers, p.limit = rank, i, k.classOf(col.Type), naming, limit
-		}
-	}
-	if best == 0 {
+	p.chooseColumn(k, s, read)
+	if p.position < 0 {
 		return nil
-	} else if p.printed.covers == nil {
-		p.deciding = *read
-	}
-	if p.limit != nil {
-		p.deciding.covers = covers
 	}
 	return p
 }
 
-// namingCovers returns a cover of the rows shown, if col is a unique key by itself or
-// with columns that the statement fixes.
-func (k *keyer) namingCovers(s *scan, col *column) []cover {
+// chooseColumn picks the one column that the caller is to show. Best is one that names the
+// rows, and then one that is sorted by. If it only names them, the edge is fetched.
+func (p *page) chooseColumn(k *keyer, s *scan, read *tableRead) {
+	r, output := s.members[0], k.plan.nodes[0].output
+	limit, sorted := k.topLimit(), k.firstSortKey()
+	if limit == nil || k.edgeCovers(s, sorted, value{operation: lastShown}) == nil {
+		sorted.column = nil
+	}
+	var chosen *column
+	best, spares := 0, p.deciding.mask != read.mask
+	for i, e := range output[:min(len(output), k.statement.width())] {
+		ref, _ := readRef(e)
+		col, rank := r.column(ref.column), 0
+		if k.namingCovers(s, col, shown) != nil && (spares || sorted.column != nil) {
+			rank = 2 * int(min(k.classOf(col.Type), intClass))
+		}
+		if col == sorted.column && (rank > 0 || !spares) {
+			rank = 2*int(intClass) + 1
+		} else if col == sorted.column {
+			rank = 1
+		}
+		if rank > best {
+			best, chosen, p.position = rank, col, i
+		}
+	}
+	if chosen == nil {
+		return
+	}
+	p.class, p.limit, p.printed.covers = k.classOf(chosen.Type), limit, k.namingCovers(s, chosen, shown)
+	if p.printed.covers == nil || !spares && chosen == sorted.column {
+		p.printed.covers, p.deciding = nil, *read
+	}
+	if chosen == sorted.column {
+		p.deciding.covers = k.edgeCovers(s, sorted, value{operation: lastShown})
+	} else if from := k.fromClause(s); sorted.column != nil && from != nil {
+		// A write that moves the last row meanwhile touches the tag of that row.
+		if f := k.newFetch(from, s, k.namingCovers(s, chosen, lastShown)); f != nil && f.readable[sorted.Name] {
+			f.columns, f.filters, f.readable = []string{quoteName(sorted.Name)}, nil, nil
+			edge := value{operation: lastFetched, class: k.classOf(sorted.Type), operands: []value{{fetch: f, text: f.columns[0]}}}
+			p.edge, p.deciding.covers = f, k.edgeCovers(s, sorted, edge)
+		}
+	}
+}
+
+// namingCovers returns a cover of the rows shown, or of the last, if col is a unique key by
+// itself or with columns that the statement fixes.
+func (k *keyer) namingCovers(s *scan, col *column, rows operation) []cover {
 	class, r := k.classOf(col.Type), s.members[0]
 	if class < textClass {
 		return nil
 	}
-	known := []equality{{col.Name, class, []value{{operation: shown}}}}
+	known := []equality{{column: col.Name, class: class, values: []value{{operation: rows}}}}
 	for _, e := range s.limits.equalities {
-		if e.column != col.Name && e.isConstant() && !e.mayFail() {
+		if e.column != col.Name && e.isConstant() && !e.mayFail() && e.isDirect() {
 			known = append(known, e)
 		}
 	}
 	for _, key := range k.tracking[r.OID].Keys {
-		if p, ok := probeBy(key, known); ok && p.isUnique(r) && slices.Contains(key, col.Name) {
+		if p, ok := probeBy(key, known); ok && p.isUnique(r) && slices.Contains(key, known[0].part()) {
 			return []cover{{p}}
 		}
 	}
@@ -120,43 +142,61 @@ func (s *source) width() int {
 	return len(list.Split(","))
 }
 
-// edgeCovers returns the integer column by which the plan sorts s first, and the covers
-// of s if that column goes no further than lastShown. Both are nil if that gains nothing.
-func (k *keyer) edgeCovers(s *scan) (*column, []cover) {
+// A sortKey is a column by which a plan sorts.
+type sortKey struct {
+	*column
+	descending, nullsFirst bool
+}
+
+// firstSortKey has no column unless that has ranges.
+func (k *keyer) firstSortKey() (key sortKey) {
 	keys := k.plan.nodes[1].expressions["Sort Key"]
 	if len(keys) == 0 || k.redefines("=") {
-		return nil, nil
+		return key
 	}
 	first := keys[0]
-	if first.At(len(first)-2).Text == "NULLS" { // the other bound lets no NULL through
-		first = first[:len(first)-2]
+	if n := len(first); first.At(n-2).Text == "NULLS" {
+		first, key.nullsFirst = first[:n-2], first[n-1].Text == "FIRST"
 	}
-	descending := first.At(len(first)-1).Text == "DESC"
-	if descending {
+	if key.descending = first.At(len(first)-1).Text == "DESC"; key.descending {
 		first = first[:len(first)-1]
 	}
-	_, col, class := k.columnOf(term{ts: first})
-	if class != intClass {
-		return nil, nil
+	if _, col, class := k.columnOf(term{ts: first}); class.form().Ordered() {
+		key.column = col
+	}
+	return key
+}
+
+// edgeCovers returns the covers of s if the sorted column goes no further than edge, or nil
+// if that gains nothing.
+func (k *keyer) edgeCovers(s *scan, sorted sortKey, edge value) []cover {
+	if sorted.column == nil {
+		return nil
 	}
 	var bounds []bound
 	for _, e := range s.top.expressions["Filter"] {
-		bounds = append(bounds, k.boundsOn(s, readPredicate(e), func(other *column) bool { return other == col })...)
+		bounds = append(bounds, k.boundsOn(s, readPredicate(e), func(other *column) bool { return other == sorted.column })...)
 	}
-	bounds = slices.DeleteFunc(bounds, func(b bound) bool { return b.upper != descending })
-	limits := condition{equalities: rangesOf(append(bounds, bound{col.Name, !descending, value{operation: lastShown}}))}
-	if len(limits.equalities) == 0 {
-		return nil, nil
+	// Buckets have NULL above all values, and a bound lets none through.
+	if sorted.nullsFirst && len(bounds) == 0 {
+		return nil
 	}
+	bounds = slices.DeleteFunc(bounds, func(b bound) bool { return b.upper != sorted.descending })
+	ranges := rangesOf(append(bounds, bound{sorted.Name, k.classOf(sorted.Type), !sorted.descending, 0, edge}))
+	limits := condition{equalities: ranges}
 	if s.bound {
 		limits.and(s.limits)
 	}
 	r := s.members[0]
 	covers := coversOf(limits, r, k.tracking[r.OID].Keys)
-	if slices.ContainsFunc(slices.Concat(covers...).equalities(), func(e equality) bool { return !e.isConstant() }) {
-		return nil, nil // the companion was planned without these
+	used := slices.Concat(covers...).equalities()
+	if slices.ContainsFunc(used, func(e equality) bool { return !e.isConstant() }) { // the companion was planned without these
+		return nil
 	}
-	return col, covers
+	if !slices.ContainsFunc(used, func(e equality) bool { return slices.ContainsFunc(ranges, e.equal) }) {
+		return nil
+	}
+	return covers
 }
 
 // topLimit returns the count of the statement's own LIMIT, if that is a constant.
@@ -202,10 +242,17 @@ func (x *Execution) Show(values []driver.Value) {
 			keys[i], ok = p.class.canonical(string(v))
 		case string:
 			keys[i], ok = p.class.canonical(v)
+		case time.Time:
+			if sentAsItIs(v) { // or else it may stand for infinity
+				keys[i], ok = p.class.canonical(string(pq.FormatTimestamp(v)))
+			}
 		}
-		if !ok {
+		if ok {
+			continue
+		} else if p.printed.covers != nil {
 			return
 		}
+		keys[i] = "" // it is no edge
 	}
 	if x.shown = keys; p.limit != nil && len(keys) > 0 {
 		if limit, _ := x.appendValues(nil, *p.limit, intClass); slices.Equal(limit, []string{strconv.Itoa(len(keys))}) {

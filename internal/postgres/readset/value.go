@@ -4,10 +4,15 @@ import (
 	"database/sql/driver"
 	"strconv"
 	"strings"
+	"time"
 	"unicode/utf8"
+
+	"github.com/lib/pq"
+
+	"github.com/txcache/txcache/internal/postgres/keypart"
 )
 
-// A class is a family of types whose equal values print equally.
+// A class is a family of types whose equal values have one canonical spelling.
 type class uint8
 
 // The classes, from the least selective as a rule.
@@ -18,31 +23,60 @@ const (
 	textClass
 	uuidClass
 	intClass
+
+	// The values of these are not hashed as they print.
+	dateClass
+	timestampClass
+	timestamptzClass
+	numericClass
+	loweredClass // lower() of a string, or a string that is compared with one
 )
+
+// form says how a feed hashes the values of c.
+func (c class) form() keypart.Form {
+	return [...]keypart.Form{
+		intClass: keypart.Integer, dateClass: keypart.Date, timestampClass: keypart.Timestamp, timestamptzClass: keypart.Timestamptz,
+		numericClass: keypart.Numeric, loweredClass: keypart.Lower,
+	}[c]
+}
+
+func (c class) isTime() bool { return dateClass <= c && c <= timestamptzClass }
+
+// isString reports whether "" and "NULL" can be values of c.
+func (c class) isString() bool { return c == textClass || c == enumClass || c == loweredClass }
+
+// takes reports whether a value of class from stays the same when it is converted to c.
+func (c class) takes(from class) bool { return c == from || c == numericClass && from == intClass }
 
 // builtinClasses holds the classes of built-in types, by OID and by name.
 var (
 	builtinClasses = map[uint32]class{
 		16: boolClass, 20: intClass, 21: intClass, 23: intClass, 25: textClass, 1043: textClass, 2950: uuidClass,
+		1082: dateClass, 1114: timestampClass, 1184: timestamptzClass, 1700: numericClass,
 	}
 	arrayClasses = map[uint32]class{
 		1000: boolClass, 1016: intClass, 1005: intClass, 1007: intClass, 1009: textClass, 1015: textClass, 2951: uuidClass,
+		1182: dateClass, 1115: timestampClass, 1185: timestamptzClass, 1231: numericClass,
 	}
 	castClasses = map[string]class{
 		"boolean": boolClass, "bigint": intClass, "smallint": intClass, "integer": intClass,
 		"text": textClass, "character varying": textClass, "uuid": uuidClass,
+		"date": dateClass, "timestamp without time zone": timestampClass, "timestamp with time zone": timestamptzClass, "numeric": numericClass,
 	}
 )
 
 // sqlType returns a type that can hold any value of c, or "" for enums.
 func (c class) sqlType() string {
+	if c > intClass {
+		return "pg_catalog." + string(c.form())
+	}
 	return [...]string{boolClass: "pg_catalog.bool", textClass: "pg_catalog.text", uuidClass: "pg_catalog.uuid", intClass: "pg_catalog.int8"}[c]
 }
 
 const space = " \t\n\r\f\v"
 
-// canonical returns how the server prints the value that it reads from text. It
-// reports false for any spelling that it is not sure of.
+// canonical spells the value that the server reads from text; up to intClass, as the server
+// prints it. It reports false for any spelling that it is not sure of.
 func (c class) canonical(text string) (string, bool) {
 	switch c {
 	case intClass:
@@ -68,6 +102,8 @@ func (c class) canonical(text string) (string, bool) {
 			return "f", true
 		}
 		return "", false
+	case dateClass, timestampClass, timestamptzClass, numericClass:
+		return c.form().Canonical(text)
 	}
 	return text, utf8.ValidString(text) && !strings.Contains(text, "\x00")
 }
@@ -77,7 +113,7 @@ func (c class) appendValues(values []string, text string, array bool) ([]string,
 	var ok bool
 	texts := []string{text}
 	if array {
-		if texts, ok = elements(text, c == textClass || c == enumClass); !ok {
+		if texts, ok = elements(text, c.isString()); !ok {
 			return nil, false
 		}
 	}
@@ -135,6 +171,9 @@ func unquote(text string) (value, rest string, ok bool) {
 	return "", "", false
 }
 
+// sentAsItIs is false for the distant times that lib/pq can be told to send as infinity.
+func sentAsItIs(t time.Time) bool { return t.Year() > 1970 && t.Year() < 2200 }
+
 // sentText returns the text that lib/pq sends for a non-nil argument of class c.
 func sentText(arg driver.Value, c class, array bool) (string, bool) {
 	switch v := arg.(type) {
@@ -146,10 +185,13 @@ func sentText(arg driver.Value, c class, array bool) (string, bool) {
 		return strconv.FormatBool(v), true
 	case []byte:
 		// Under binary_parameters, the server takes these lengths for a binary value.
-		binary := c == intClass && (len(v) == 2 || len(v) == 4 || len(v) == 8) || c == boolClass && len(v) == 1
+		binary := c == intClass && (len(v) == 2 || len(v) == 4 || len(v) == 8) || c == boolClass && len(v) == 1 ||
+			c.isTime() || c == numericClass
 		return string(v), array || !binary
 	case float64:
-		return strconv.FormatFloat(v, 'f', -1, 64), c == intClass
+		return strconv.FormatFloat(v, 'f', -1, 64), c == intClass || c == numericClass
+	case time.Time:
+		return string(pq.FormatTimestamp(v)), c.isTime() && sentAsItIs(v)
 	}
 	return "", false
 }

@@ -3,6 +3,7 @@
 SELECT json_build_object(
   'version', current_setting('server_version_num')::int, 'user', current_user, 'sessionuser', session_user,
   'path', current_setting('txcache.path')::text[], 'pathsetting', current_setting('txcache.path_setting'),
+  'timezone', current_setting('TimeZone'),
   'hash', CASE WHEN getdatabaseencoding() = ANY ('{UTF8,SQL_ASCII}')
     THEN hashtext(convert_from(decode('$probe', 'hex'), getdatabaseencoding()) COLLATE "C") END,
   'operators', ARRAY(
