@@ -91,6 +91,7 @@ func (t *Txn) query(ctx context.Context, st *Text, q *upstream.Query) (driver.Ro
 	}
 	rows, err := m.run(ctx)
 	if err != nil {
+		m.distrust()
 		m.flight.land(true)
 	}
 	return rows, err
@@ -98,10 +99,11 @@ func (t *Txn) query(ctx context.Context, st *Text, q *upstream.Query) (driver.Ro
 
 // nests reports whether a read under o is made by one of the calls under way.
 func (t *Txn) nests(o *Options) bool {
-	if len(t.calls) > 0 && o.caller != t {
+	nested := len(t.calls) > 0 && (o.caller == t || t.scope == Call)
+	if !nested {
 		t.before = nil // its user has the result whatever becomes of them
 	}
-	return len(t.calls) > 0 && o.caller == t
+	return nested
 }
 
 // follow notes what kind of read came after the transaction's first.
@@ -152,8 +154,12 @@ func (m *miss) run(ctx context.Context) (driver.Rows, error) {
 		t.locking = t.scope == Transaction && t.session.Expect(q)
 	}
 	m.began = time.Now()
-	if err := t.place(ctx, wanted, m.nested); err != nil {
+	var err error
+	if m.loose, err = t.place(ctx, m, wanted); err != nil {
 		return nil, err
+	}
+	if m.loose {
+		m.into = slices.Clone(t.calls)
 	}
 	if _, sure := t.session.State(c.Unsettled()); wanted && !sure && t.footing != adrift {
 		if err := t.session.Learn(ctx); err != nil {
@@ -221,7 +227,7 @@ func (m *miss) follow(ctx context.Context, rowsErr error, value []byte) error {
 	case !q.Uncached:
 		m.reason = cmp.Or(set.Reason, m.reason)
 	}
-	if t.unguarded = t.unguarded || !set.NoData && t.footing != adrift; set.NoData {
+	if t.unguarded = t.unguarded || !set.NoData && t.footing != adrift && !m.loose; set.NoData {
 		t.unsettle()
 	}
 	if err := m.account(ctx, known, value); err != nil || t.footing == adrift || q.Kind == sqltext.EndsTx {
@@ -256,6 +262,7 @@ func (m *miss) account(ctx context.Context, known bool, value []byte) error {
 		m.flight.land(m.reason == reasonFailed)
 	}
 	if !known {
+		m.distrust()
 		return nil
 	}
 	m.reads.settings, m.effect, m.into = m.set.Settings, m.set.Effect, slices.Clone(t.calls)
