@@ -292,8 +292,8 @@ func (t *Txn) land(ctx context.Context, wanted, nested, harmless bool) error {
 		if pins := t.fitting(&within); fresh && len(pins) > 0 && t.narrow(spanOf(pins)) {
 			t.footing = pinned
 			return nil
-		} else if t.prefersPins() {
-			return t.pin(ctx)
+		} else if _, sure := t.State(); t.prefersPins() || harmless && sure && len(c.cushion.Pins()) > 0 {
+			return t.pin(ctx) // others will want it too
 		}
 	}
 	return t.locate(ctx)

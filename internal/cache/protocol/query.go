@@ -147,7 +147,8 @@ func (m *miss) run(ctx context.Context) (driver.Rows, error) {
 	wanted := m.reason.Kind == "" && (m.key != nil || slices.ContainsFunc(t.calls, (*Computation).storable))
 	if line := c.line.Load(); line != nil && t.footing == floating {
 		state, _ := t.session.State(c.Unsettled())
-		if q.Version = line.version(&state, math.MaxUint64); m.reason.Kind == "" { // spare it a tick if it cannot be cached
+		if q.Version = line.version(&state, math.MaxUint64); m.reason.Kind == "" && (!wanted || line.recent()) {
+			// Spare it a tick if it cannot be cached, but not for so long that a cure goes unheard of.
 			m.refuse(t.session.Refusal(q))
 			wanted = wanted && m.reason.Kind == ""
 		}

@@ -231,3 +231,5 @@ func (l *timeline) changed(ts interval.Timestamp, tags []tag.Tag) bool {
 	_, changed := l.history.Changed(ts, tags)
 	return changed
 }
+
+func (l *timeline) recent() bool { return l.state.Load().newest().age(time.Now()) < maxPace }
