@@ -7,12 +7,12 @@
 //
 // # What is cached
 //
-// The SELECTs of a read-only transaction, and the functions that package memo
-// wraps. All that such a transaction sees, cached or not, is the database at one
+// The SELECTs of a read-only transaction, the functions that package memo wraps, and
+// with txcache_selects=all in the DSN the SELECTs outside any transaction. All that a transaction sees, cached or not, is the database at one
 // instant. Read-write transactions, those that ask for read committed or
-// serializable, statements outside a transaction, and everything on a standby go
+// serializable, and everything on a standby go
 // straight to lib/pq. So does whatever cannot be proved cacheable, such as a query
-// that calls now(); [Stats] counts the reasons.
+// that calls now(); [StatementStats] gives the reasons.
 //
 // # Keeping entries across writes
 //
@@ -21,15 +21,15 @@
 //
 // # Choosing how fresh
 //
-// By default a transaction sees all that its sql.DB has already written or read,
-// and is at most a second behind other clients. The context given to BeginTx can
+// By default a read sees all that its sql.DB has already written or read,
+// and is at most a second behind other clients. Its context, or that of BeginTx, can
 // ask for more with [Fresh] or [After], or for less with [AllowStale]. [Pin] and
 // [At] run several transactions at one instant, and [Bypass] leaves the cache out.
 //
 // # Errors
 //
 // Errors are lib/pq's, with one addition. If a table is truncated or redefined, or
-// a pin is lost, while a transaction is under way, the transaction may fail with
+// a pin is lost, while a transaction with hits is under way, it may fail with
 // SQLSTATE 40001 rather than see two instants. Run it again.
 //
 // The design follows Ports, Clements, Zhang, Madden and Liskov, "Transactional

@@ -15,7 +15,7 @@ import (
 // began. That costs a round trip, which concurrent transactions share; entries
 // that are still valid still hit. It overrides an earlier [AllowStale].
 //
-// Like the other controls it belongs on the context of BeginTx, or of a memoised
+// Like the other controls it belongs on the context of BeginTx, or of a SELECT or a memoised
 // call that has no transaction. It cannot move a transaction that has read.
 func Fresh(ctx context.Context) context.Context { return AllowStale(ctx, 0) }
 
@@ -106,8 +106,8 @@ func At(ctx context.Context, s *Snapshot) context.Context {
 }
 
 // Validity returns the timestamps at which all that tx has read so far is known to
-// hold. It may take a new pin to find out. It fails unless tx is a read-only
-// transaction at a pin.
+// hold. It may ask the server to find out. It fails unless tx is a read-only
+// transaction that can use the cache.
 func Validity(tx *sql.Tx) (valid interval.Interval, err error) {
 	err = errors.New("txcache: Validity needs a read-only transaction that txcache is caching")
 	if tx == nil {

@@ -60,7 +60,7 @@ func (c *Cache) take(ctx context.Context, hurry <-chan struct{}) (*snapshot, err
 	}
 	if failing := err != nil; ctx.Err() != context.Canceled && c.counts.pinless.Swap(failing) != failing {
 		if failing {
-			c.cfg.Logger.Warn("txcache: cannot pin a snapshot; transactions run uncached", "error", err)
+			c.cfg.Logger.Warn("txcache: cannot pin a snapshot; transactions take no hits", "error", err)
 		} else {
 			c.cfg.Logger.Info("txcache: pinning snapshots again")
 		}

@@ -267,7 +267,7 @@ func (t *Txn) Validity(ctx context.Context) (interval.Interval, error) {
 		ts, err := t.session.Timestamp(ctx)
 		return interval.At(ts), err
 	case t.footing == adrift:
-		return interval.Interval{}, fmt.Errorf("txcache: the transaction is not at a pin (%v), so it has no timestamp", t.refusal)
+		return interval.Interval{}, fmt.Errorf("txcache: the transaction does not use the cache (%v), so it has no timestamp", t.refusal)
 	case t.stream != nil:
 		return interval.At(t.span.hi), nil
 	case len(t.pending) > 0:
