@@ -63,6 +63,9 @@ func (x *execution) appendDerived(values []string, v value) ([]string, bool) {
 	case lastShown:
 		return append(values, x.edge), x.edge != ""
 	case lastFetched: // unknown if the row is gone, or has NULL
+		if x.sortedEdge != "" {
+			return append(values, x.sortedEdge), true
+		}
 		edge, ok := x.appendValues(nil, v.operands[0], v.class)
 		return append(values, edge...), ok && len(edge) == 1 && x.fetched[v.operands[0].fetch.index].rows == 1
 	case null:

@@ -88,3 +88,23 @@ func TestDerivedKeys(t *testing.T) {
 		c.run("ROLLBACK")
 	}
 }
+
+func TestPageThatPrintsItsEdgeFetchesNothing(t *testing.T) {
+	t.Parallel()
+	c := connect(t, pgtest.DSN(t))
+	c.run("CREATE TABLE posts (id int PRIMARY KEY, rank int, price numeric)")
+	c.begin()
+	st := sqltext.Parse("SELECT id, price, rank FROM posts ORDER BY rank LIMIT 2")
+	a, err := Analyze(t.Context(), c, st, trackPosts)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for want, ranks := range map[string][]driver.Value{"posts[rank=..9]()": {int64(3), int64(9)}, "posts(rank)": {int64(3), nil}} {
+		x := a.Execute(st, nil)
+		x.ShowColumns(func(i int) ([]driver.Value, bool) { return [][]driver.Value{{int64(1), int64(2)}, nil, ranks}[i], true })
+		query, _ := x.Companion()
+		if lines, _ := x.Describe(t.Context(), nil); query != "" || len(lines) != 3 || !slices.Contains(lines, want) {
+			t.Errorf("got %q and companion %q, want %s and two rows", lines, query, want)
+		}
+	}
+}

@@ -33,8 +33,9 @@ type execution struct {
 	fetched []fetched
 	params  *[]string // if set, the companion's constants go here, as parameters
 
-	shown []string // the keys of a page's rows, or nil if they are not known
-	edge  string   // the value of lastShown, if it is known
+	shown      []string // the keys of a page's rows, or nil if they are not known
+	edge       string   // the value of lastShown, if it is known
+	sortedEdge string   // that of lastFetched, if the result has it
 
 	usedFetched bool // a key has come from fetched
 }

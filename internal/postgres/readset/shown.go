@@ -26,6 +26,9 @@ type page struct {
 	deciding tableRead // its read of all other rows
 	limit    *value    // the LIMIT, if it is known
 	edge     *fetch    // gets the value by which the last row is sorted, if that is another column's
+
+	sortedAt    int // the position of that column, or -1
+	sortedClass class
 }
 
 // findPage returns the page that the plan is, or nil. read is that of its only scan.
@@ -57,7 +60,7 @@ func (k *keyer) findPage(read *tableRead) *page {
 			}
 		}
 	}
-	p := &page{position: -1, printed: *read, deciding: k.newTableRead(s, r)}
+	p := &page{position: -1, sortedAt: -1, printed: *read, deciding: k.newTableRead(s, r)}
 	p.printed.covers = nil
 	p.deciding.addColumns(deciding, r, r, k.tracking[r.OID], []*relation{r})
 	p.chooseColumn(k, s, read)
@@ -82,6 +85,9 @@ func (p *page) chooseColumn(k *keyer, s *scan, read *tableRead) {
 		col, rank := r.column(ref.column), 0
 		if k.namingCovers(s, col, shown) != nil && (spares || sorted.column != nil) {
 			rank = 2 * int(min(k.classOf(col.Type), intClass))
+		}
+		if col == sorted.column {
+			p.sortedAt, p.sortedClass = i, k.classOf(col.Type)
 		}
 		if col == sorted.column && (rank > 0 || !spares) {
 			rank = 2*int(intClass) + 1
@@ -226,6 +232,27 @@ func (a *Analysis) ShownKey() (position int, ok bool) {
 	return a.page.position, true
 }
 
+// ShowColumns is [Execution.Show] for a caller that can give any column of the result.
+// That spares a page its companion if it prints the column that it is sorted by.
+func (x *Execution) ShowColumns(column func(position int) ([]driver.Value, bool)) {
+	p := x.analysis.page
+	if p == nil {
+		return
+	}
+	if values, ok := column(p.position); ok {
+		x.Show(values)
+	}
+	if x.edge == "" || p.edge == nil || p.sortedAt < 0 {
+		return
+	}
+	if values, ok := column(p.sortedAt); ok && len(values) > 0 {
+		x.edge = "" // so that nothing is fetched
+		if text, ok := p.sortedClass.shown(values[len(values)-1]); ok {
+			x.sortedEdge = text
+		}
+	}
+}
+
 // Show narrows the read set, given that column of every row of the result.
 func (x *Execution) Show(values []driver.Value) {
 	p := x.analysis.page
@@ -234,29 +261,32 @@ func (x *Execution) Show(values []driver.Value) {
 	}
 	keys := make([]string, len(values))
 	for i, value := range values {
-		var ok bool
-		switch v := value.(type) {
-		case int64:
-			keys[i], ok = strconv.FormatInt(v, 10), true
-		case []byte:
-			keys[i], ok = p.class.canonical(string(v))
-		case string:
-			keys[i], ok = p.class.canonical(v)
-		case time.Time:
-			if sentAsItIs(v) { // or else it may stand for infinity
-				keys[i], ok = p.class.canonical(string(pq.FormatTimestamp(v)))
-			}
-		}
-		if ok {
-			continue
+		if text, ok := p.class.shown(value); ok {
+			keys[i] = text
 		} else if p.printed.covers != nil {
 			return
 		}
-		keys[i] = "" // it is no edge
 	}
 	if x.shown = keys; p.limit != nil && len(keys) > 0 {
 		if limit, _ := x.appendValues(nil, *p.limit, intClass); slices.Equal(limit, []string{strconv.Itoa(len(keys))}) {
 			x.edge = keys[len(keys)-1]
 		}
 	}
+}
+
+// shown is canonical for a value of a result.
+func (c class) shown(value driver.Value) (string, bool) {
+	switch v := value.(type) {
+	case int64:
+		return strconv.FormatInt(v, 10), true
+	case []byte:
+		return c.canonical(string(v))
+	case string:
+		return c.canonical(v)
+	case time.Time:
+		if sentAsItIs(v) { // or else it may stand for infinity
+			return c.canonical(string(pq.FormatTimestamp(v)))
+		}
+	}
+	return "", false
 }

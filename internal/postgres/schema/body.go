@@ -130,7 +130,10 @@ func (d bodyData) source(rows string, all, hashed bool) string {
 	}
 	for i, key := range d.Derived {
 		if last := key[len(key)-1]; last.Range && hashed {
-			items = append(items, fmt.Sprintf("%s AS s%d, %s AS r%[2]d", key.SeedSQL(d.operand("")), i, last.Form.OrdinalSQL(d.operand("")(last))))
+			items = append(items, key.SeedSQL(d.operand(""))+" AS s"+strconv.Itoa(i))
+			if ordinal := last.Form.OrdinalSQL(d.operand("")(last)) + " AS r" + d.Paired().name(last.Column); !slices.Contains(items, ordinal) {
+				items = append(items, ordinal)
+			}
 			tail = " OFFSET 0" // so that each is worked out once
 		}
 	}
@@ -141,8 +144,8 @@ func (d bodyData) source(rows string, all, hashed bool) string {
 func (d bodyData) Hashes(row string) string {
 	var hashes []string
 	for i, key := range d.allKeys() {
-		if n := strconv.Itoa(i - len(d.Keys)); key.IsRange() {
-			hashes = append(hashes, key.BucketsSQL(row+"s"+n, row+"r"+n)...)
+		if key.IsRange() {
+			hashes = append(hashes, key.BucketsSQL(row+"s"+strconv.Itoa(i-len(d.Keys)), row+"r"+d.Paired().name(key[len(key)-1].Column))...)
 		} else {
 			hashes = append(hashes, key.SQL(d.Paired().operand(row)))
 		}
