@@ -82,6 +82,11 @@ func TestKeysetPages(t *testing.T) {
 				}
 			}
 		}
+		pgtest.Eventually(t, "the feed to start", func() bool {
+			pgtest.Exec(t, db.plain, "UPDATE posts SET likes = likes + 1 WHERE id = 2")
+			_, hit := db.askFresh(pages[0].query)
+			return hit
+		})
 		check("DELETE FROM posts WHERE id = $1", 0)
 		for id := 3; id <= 17; id++ {
 			writes := []string{"INSERT INTO posts VALUES ($1, 1, $1 / 2, 1)", "DELETE FROM posts WHERE id = $1"}
