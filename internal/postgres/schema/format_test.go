@@ -160,6 +160,15 @@ func TestDumpAndRestore(t *testing.T) {
 	dump = runTool(t, nil, "pg_dump", "--format=custom", super.dsn+" user=shop")
 	runTool(t, dump, "pg_restore", "--no-owner", "--no-acl", "-1", "--dbname", restored.dsn)
 	restored.expectItemsTracked()
+	// That owner can also empty every table and load its data again.
+	super.poll()
+	dump = runTool(t, nil, "pg_dump", "--format=custom", "--data-only", super.dsn+" user=shop")
+	super.exec("SET ROLE shop; DELETE FROM txcache.log; TRUNCATE txcache.retention; RESET ROLE")
+	runTool(t, dump, "pg_restore", "-1", "--dbname", super.dsn+" user=shop")
+	if !super.poll().Lost {
+		t.Error("the emptied log went unnoticed")
+	}
+	super.expectItemsTracked()
 	if r := super.status(); r.Events || r.Outdated {
 		t.Errorf("status is %+v", r)
 	}

@@ -2,7 +2,7 @@
 (proname IN ('trim', 'sweep', 'changes', 'reach') OR starts_with(proname, 'track_'))
 {{- end -}}
 
--- Anyone may poll. Only the owner may write, whatever default privileges say.
+-- Anyone may poll. Only the feed's owner and the database's may write, whatever default privileges say.
 DO $$
 DECLARE
   statement text;
@@ -29,7 +29,9 @@ BEGIN
   GRANT USAGE ON SCHEMA txcache TO PUBLIC;
   -- For pg_dump. These tell nothing about any row.
   GRANT SELECT ON txcache.retention, txcache.ticks, txcache.trimmer TO PUBLIC;
-  -- The database's owner could dump it before, and must still be able to.
-  GRANT SELECT ON txcache.log TO pg_database_owner;
+  -- The database's owner could dump, empty and reload every table before, and must still
+  -- be able to. Readers notice what that does to the log.
+  GRANT SELECT, INSERT, DELETE, TRUNCATE ON txcache.log, txcache.retention TO pg_database_owner;
+  GRANT UPDATE ON txcache.ticks, txcache.trimmer TO pg_database_owner;
 END
 $$;
