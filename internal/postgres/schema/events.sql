@@ -10,6 +10,7 @@ AS $$
 DECLARE
   blocked record;
   logged oid;
+  usual text; -- the session's replication role, while it has another
 BEGIN
   IF TG_TAG IN ('COMMENT', 'CREATE STATISTICS', 'ALTER STATISTICS', 'DROP STATISTICS')
     OR to_regclass('txcache.log') IS NULL
@@ -48,9 +49,23 @@ BEGIN
   END;
   INSERT INTO txcache.log VALUES (pg_current_xact_id(), coalesce(logged, 0), -1, NULL);
 
+  -- The commands below must not fire users' event triggers, which would run with this
+  -- function's rights and search_path, and could fail the user's command.
+  IF current_setting('session_replication_role') <> 'replica' AND EXISTS (SELECT FROM pg_event_trigger WHERE evtenabled = 'O') THEN
+    BEGIN
+      usual := current_setting('session_replication_role');
+      PERFORM set_config('session_replication_role', 'replica', true);
+    EXCEPTION WHEN insufficient_privilege THEN
+      usual := NULL;
+    END;
+  END IF;
+
   {{template "follow" .}}
 
   {{template "events_wal.sql" .}}
+  IF usual IS NOT NULL THEN
+    PERFORM set_config('session_replication_role', usual, true);
+  END IF;
   IF {{.TrimDue}} THEN
     BEGIN
       PERFORM txcache.trim();

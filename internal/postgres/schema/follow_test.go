@@ -53,9 +53,27 @@ func TestNewTablesAreTrackedIfAllWereAskedFor(t *testing.T) {
 
 	// Whatever keeps a table from being tracked, the command goes through.
 	super.exec(`CREATE FUNCTION refuse() RETURNS event_trigger LANGUAGE plpgsql AS $$ BEGIN RAISE 'no'; END $$;
-		CREATE EVENT TRIGGER refuse ON ddl_command_start WHEN TAG IN ('CREATE TRIGGER') EXECUTE FUNCTION refuse()`)
+		CREATE EVENT TRIGGER refuse ON ddl_command_start WHEN TAG IN ('CREATE TRIGGER') EXECUTE FUNCTION refuse();
+		ALTER EVENT TRIGGER refuse ENABLE ALWAYS`)
 	owner.exec("CREATE TABLE bare ()")
 	owner.expectTracked(false, "bare")
+}
+
+func TestUsersEventTriggersSeeOnlyTheirCommands(t *testing.T) {
+	t.Parallel()
+	c := installed(t, `CREATE TABLE audit (tag text); CREATE TABLE p (id int) PARTITION BY LIST (id);
+		CREATE FOREIGN DATA WRAPPER none; CREATE SERVER far FOREIGN DATA WRAPPER none`)
+	c.exec(`CREATE FUNCTION audit() RETURNS event_trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO audit VALUES (TG_TAG); END';
+		CREATE EVENT TRIGGER watch ON ddl_command_end EXECUTE FUNCTION audit()`)
+	after := c.query("CREATE TABLE t (); CREATE FOREIGN TABLE f PARTITION OF p DEFAULT SERVER far; SHOW session_replication_role")
+	if role := slices.Concat(after...)[0][0]; role != "origin" {
+		t.Errorf("the transaction went on in role %s", role)
+	}
+	c.expectGrain("t", true, true)
+	c.expectGrain("p", true, false)
+	if got := c.value("SELECT string_agg(tag, ', ' ORDER BY tag) FROM audit"); got != "CREATE FOREIGN TABLE, CREATE TABLE" {
+		t.Errorf("the user's event trigger saw %s", got)
+	}
 }
 
 func TestLoadWithTriggersOffLeavesTheTableTracked(t *testing.T) {
