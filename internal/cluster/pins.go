@@ -80,11 +80,11 @@ func (n *node) consult(ctx context.Context, r upstream.Request, bare bool) (g *g
 
 // follows reports whether g is a better way on from since than the node's own pin.
 func (n *node) follows(g *grant, since upstream.Position) bool {
-	if g.Position.Epoch != since.Epoch {
+	if g.Epoch != since.Epoch {
 		return true
 	}
 	// The trigger feed's log can still tell what happened before the daemon began.
-	return g.Position.TS >= since.TS && (since.TS >= g.Began || n.feed != config.TriggerFeed)
+	return g.TS >= since.TS && (since.TS >= g.Began || n.feed != config.TriggerFeed)
 }
 
 // A refusal is the daemon's reason for giving no pin.

@@ -75,7 +75,7 @@ func TestNodeTakesOnlyTheAnswerToItsRequest(t *testing.T) {
 	for name, how := range map[string]func(*reply, *uint64){
 		"an earlier request's": func(r *reply, _ *uint64) { r.Number-- },
 		"another node's":       func(_ *reply, node *uint64) { *node++ },
-		"an older pin":         func(r *reply, _ *uint64) { r.Grant.Position.TS = 39 },
+		"an older pin":         func(r *reply, _ *uint64) { r.Grant.TS = 39 },
 		"a refusal":            func(r *reply, _ *uint64) { r.Grant = nil },
 	} {
 		spoil.Store(new(func(*reply, *uint64) {}))

@@ -227,7 +227,7 @@ func (s *Session) annotate(ctx context.Context, via wire.Querier, found *readset
 	if a.Reason != (upstream.Reason{}) || len(a.relations) == 0 {
 		return a, nil
 	}
-	results, err := via.Query(ctx, "SELECT oid, relname, "+place("relnamespace")+", relkind FROM pg_catalog.pg_class WHERE oid = ANY ("+wire.OIDs(a.relations)+")")
+	results, err := via.Query(ctx, "SELECT oid, relname, (SELECT nspname FROM pg_catalog.pg_namespace n WHERE n.oid = relnamespace), relkind FROM pg_catalog.pg_class WHERE oid = ANY ("+wire.OIDs(a.relations)+")")
 	if err != nil {
 		return nil, err
 	}

@@ -1,7 +1,7 @@
 // Package postgres is package upstream on an unmodified PostgreSQL server.
 //
 //	conn.go      what is known of one connection, and the statements prepared on it
-//	tick.go      a tick; feed.go, its writes; survey.go, its changes to definitions
+//	tick.go      a tick; feed.go, its writes; definitions.go, its other changes
 //	source.go    pins, which are exported snapshots; spares.go, their connections
 //	session.go   one connection's transactions; state.go, the settings that can change a result
 //	query.go     a statement; analyses.go, what its shape reads; settle.go, what follows it

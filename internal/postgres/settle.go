@@ -6,6 +6,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/txcache/txcache/internal/postgres/survey"
+
 	"github.com/txcache/txcache/internal/cache/tag"
 	"github.com/txcache/txcache/internal/cache/upstream"
 	"github.com/txcache/txcache/internal/postgres/wire"
@@ -107,7 +109,7 @@ func (f *footprint) uses(relations []uint32) (tags []tag.Tag) {
 		tags = append(tags, tag.Meaning(oid))
 	}
 	if f.opaque {
-		tags = append(tags, anyRoutine)
+		tags = append(tags, survey.AnyRoutine)
 	}
 	return tags
 }

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/txcache/txcache/internal/postgres/survey"
+
 	"github.com/lib/pq"
 
 	"github.com/txcache/txcache/internal/cache/tag"
@@ -87,13 +89,10 @@ func (c *conn) ticking(r upstream.Request, keep bool) *ticking {
 	return t
 }
 
-// movedSQL is followed by a snapshot. If no transaction has finished since, a tick asks nothing more.
-const movedSQL = "pg_catalog.pg_current_snapshot()::pg_catalog.text OPERATOR(pg_catalog.<>) "
-
 // script returns the message, which must follow the end of any transaction.
 func (t *ticking) script() string {
 	script := beginSQL + t.pin + t.lock + "SELECT pg_catalog.pg_current_snapshot(), pg_catalog.pg_backend_pid(), " +
-		"pg_catalog.timestamptz_send(pg_catalog.pg_conf_load_time()), CASE WHEN " + movedSQL + pq.QuoteLiteral(t.prev.snapshot) +
+		"pg_catalog.timestamptz_send(pg_catalog.pg_conf_load_time()), CASE WHEN " + survey.MovedSQL + pq.QuoteLiteral(t.prev.snapshot) +
 		" THEN " + t.mode.expression(t.prev.snapshot) + " END"
 	if t.pin != "" {
 		script += ", pg_catalog.pg_export_snapshot()"

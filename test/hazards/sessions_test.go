@@ -219,15 +219,13 @@ func TestPoolerFullOfTransactions(t *testing.T) {
 	for range 20 - 1 { // leave the pooler one backend
 		tx, err := w.plain.Begin()
 		w.must(err)
-		defer tx.Rollback()
+		defer tx.Rollback() //nolint:errcheck // it has only read
 	}
 	ctx, cancel := context.WithTimeout(w.Context(), 2*time.Second)
 	defer cancel()
 	page := steps(w.query("SELECT v FROM a WHERE id = 1"), hit, w.query("SELECT v FROM a WHERE id = 2"))
 	w.equal(transact(ctx, w.plain, page), transact(ctx, w.db, page))
 }
-
-type runsKey struct{}
 
 // Every table and view always holds one number, which only grows.
 func TestSlowFunctionHoldsUpNoReader(t *testing.T) {

@@ -25,18 +25,18 @@ func Essence(text string) []byte {
 // and with ? for each literal.
 func Redact(text string, limit int) string {
 	var b strings.Builder
-	var last Token
 	for s := (scanner{text: text}); ; {
+		before := s.pos
 		t := s.next()
 		switch {
 		case t.Class == End:
 			return b.String()
 		case t.Class == Invalid || b.Len()+len(t.Text) > limit && t.Class != String:
 			return b.String() + " …"
-		case b.Len() > 0 && !t.IsAny(",", ")", ".", "::", "[", "]", ";") && !last.IsAny("(", ".", "::", "["):
+		case b.Len() > 0 && s.pos-before > len(t.Text):
 			b.WriteByte(' ')
 		}
-		if last = t; t.Class == String || t.Class == Bits || t.Class == Number {
+		if t.Class == String || t.Class == Bits || t.Class == Number {
 			t.Text = "?"
 		}
 		b.WriteString(t.Text)

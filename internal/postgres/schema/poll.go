@@ -136,24 +136,3 @@ func cutOID(item string) (oid uint32, rest string, err error) {
 	n, err := strconv.ParseUint(head, 10, 32)
 	return uint32(n), rest, err
 }
-
-// WatchSQL returns one statement that gives the digests of [Poll.Relations] in
-// the snapshot in which it runs. It needs a usable feed.
-func WatchSQL(oids []uint32) string {
-	return "SELECT rel, digest FROM txcache.relation_digests(" + wire.OIDs(oids) + ")"
-}
-
-// ParseWatch reads the result of [WatchSQL]. It leaves out a malformed row, whose
-// relation then matches no later digest.
-func ParseWatch(r wire.Result) map[uint32]string {
-	digests := make(map[uint32]string, len(r))
-	for _, row := range r {
-		if len(row) != 2 {
-			continue
-		}
-		if oid, err := strconv.ParseUint(row[0], 10, 32); err == nil {
-			digests[uint32(oid)] = row[1]
-		}
-	}
-	return digests
-}

@@ -108,7 +108,7 @@ func digest(text string) string { return fmt.Sprintf("%.10x", sha256.Sum256([]by
 
 // Installed says whether the feed can be read.
 type Installed struct {
-	Usable  bool   // this role can run [PollSQL] and [WatchSQL]
+	Usable  bool   // this role can run [PollSQL]
 	Problem string // why not, and the cure
 	Ticks   bool   // it can run [TickSQL] too
 	Events  bool   // the event triggers are there and enabled ALWAYS

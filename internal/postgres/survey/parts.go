@@ -1,4 +1,4 @@
-package postgres
+package survey
 
 import (
 	"cmp"
@@ -97,8 +97,12 @@ func hashOf(values ...string) string {
 	return "pg_catalog.hash_record_extended(ROW(" + strings.Join(values, ", ") + "), 0)"
 }
 
-// The glance and the stare do nothing if their snapshot is $1. The glance also lists the materialized views.
-var glanceSQL, stareSQL, surveySQL = func() (glance, stare, survey string) {
+// MovedSQL is followed by the text of a snapshot, and is true if a transaction has finished since.
+const MovedSQL = "pg_catalog.pg_current_snapshot()::pg_catalog.text OPERATOR(pg_catalog.<>) "
+
+// SQL takes a survey. GlanceSQL and StareSQL each digest half of its rows, unless their snapshot
+// is $1. The glance also lists the materialized views, with their versions.
+var GlanceSQL, StareSQL, SQL = func() (glance, stare, survey string) {
 	var small, big, all []string
 	for _, p := range parts {
 		owner := cmp.Or(p.owner, "oid")
@@ -119,9 +123,9 @@ var glanceSQL, stareSQL, surveySQL = func() (glance, stare, survey string) {
 		}
 	}
 	const union = " UNION ALL "
-	return "SELECT pg_catalog.bit_xor(v), ARRAY(SELECT pg_catalog.concat(oid, ':', xmin) FROM pg_catalog.pg_class WHERE relkind = 'm' AND " + movedSQL + "$1 ORDER BY oid) FROM (" +
-			strings.Join(small, union) + " OFFSET 0) p (v) WHERE " + movedSQL + "$1",
-		"SELECT pg_catalog.bit_xor(v) FROM (" + strings.Join(big, union) + " OFFSET 0) p (o, v) WHERE " + movedSQL + "$1 AND o NOT IN (SELECT oid FROM pg_catalog.pg_class" +
+	return "SELECT pg_catalog.bit_xor(v), ARRAY(SELECT pg_catalog.concat(oid, ':', xmin) FROM pg_catalog.pg_class WHERE relkind = 'm' AND " + MovedSQL + "$1 ORDER BY oid) FROM (" +
+			strings.Join(small, union) + " OFFSET 0) p (v) WHERE " + MovedSQL + "$1",
+		"SELECT pg_catalog.bit_xor(v) FROM (" + strings.Join(big, union) + " OFFSET 0) p (o, v) WHERE " + MovedSQL + "$1 AND o NOT IN (SELECT oid FROM pg_catalog.pg_class" +
 			users + " AND (relpersistence = 't' OR relkind = ANY ('{i,I,t}')))",
 		"SET LOCAL search_path = pg_catalog, pg_temp; SET LOCAL jit = off; SET LOCAL statement_timeout = 0; SELECT o, max(k), max(n), bit_xor(v), bit_xor(m) FROM (" +
 			strings.Join(all, union) + ") p (o, k, n, v, m) GROUP BY o HAVING max(k) IS NOT NULL"

@@ -4,11 +4,12 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/txcache/txcache/internal/postgres/survey"
 
 	"github.com/lib/pq"
 
@@ -28,8 +29,7 @@ import (
 // statement again, as it does once it hears of a change to one of them.
 
 const (
-	maxSurveys   = 4
-	fewRelations = 64 // are cheaper to stare at than to watch
+	maxSurveys = 4
 	// auditEvery bounds how long a change goes unnoticed that fires no event trigger and
 	// stirs no sentinel, such as REASSIGN OWNED.
 	auditEvery = 5 * time.Second
@@ -39,22 +39,11 @@ const (
 // A print digests the rows that a survey reads.
 type print struct{ glance, stare string }
 
-// An object is something that a statement can depend on.
-type object struct {
-	kind             byte   // see [parts]
-	name             string // after the OID of its schema and a dot
-	version, meaning string
-}
-
-func (o object) bare() string { return o.name[strings.IndexByte(o.name, '.')+1:] }
-
-// A survey is the catalog at one time.
-type survey struct {
-	print    print
-	ts       interval.Timestamp
-	objects  map[uint32]object
-	catalog  uint64
-	sentinel string // empty if there are few relations
+// A dated survey is one with its print, and a timestamp at which it held.
+type dated struct {
+	*survey.Survey
+	print print
+	ts    interval.Timestamp
 }
 
 // surveys holds the last few, as ticks that overlap may go on from different ones.
@@ -63,10 +52,10 @@ type surveys struct {
 	audited atomic.Pointer[time.Time] // when a whole print was last taken
 
 	mu   sync.Mutex
-	held []*survey // oldest first
+	held []*dated // oldest first
 }
 
-func (all *surveys) find(match func(*survey) bool) *survey {
+func (all *surveys) find(match func(*dated) bool) *dated {
 	all.mu.Lock()
 	defer all.mu.Unlock()
 	for _, s := range slices.Backward(all.held) {
@@ -78,11 +67,11 @@ func (all *surveys) find(match func(*survey) bool) *survey {
 }
 
 // at returns a survey from which a comparison misses nothing that changed after c.
-func (all *surveys) at(c *cursor) *survey {
-	if s := all.find(func(s *survey) bool { return s.print == c.print }); s != nil || c.snapshot == "" {
+func (all *surveys) at(c *cursor) *dated {
+	if s := all.find(func(s *dated) bool { return s.print == c.print }); s != nil || c.snapshot == "" {
 		return s
 	}
-	return all.find(func(s *survey) bool { return s.catalog == c.Catalog && s.ts <= c.ts }) // c is another process's
+	return all.find(func(s *dated) bool { return s.Catalog == c.Catalog && s.ts <= c.ts }) // c is another process's
 }
 
 // A sentinel is what one connection knows of its own.
@@ -110,15 +99,15 @@ func (t *ticking) lingers(lockers wire.Result) bool {
 func (t *ticking) glanceSQL() string {
 	var none upstream.Digest
 	since, base := pq.QuoteLiteral(t.prev.snapshot), t.db.surveys.at(&t.prev)
-	script := genericSQL + t.call(glanceSQL, none, since)
-	t.watch.asks = base != nil && base.sentinel != "" && t.prepares()
+	script := genericSQL + t.call(survey.GlanceSQL, none, since)
+	t.watch.asks = base != nil && base.Sentinel != "" && t.prepares()
 	if t.watch.relies = t.watch.asks && !t.audits && t.sentinel.vouches == t.prev.print; t.watch.relies {
-		script += "; " + t.call(lockersSQL+" AND "+movedSQL+"$1"+byLocker, none, since)
+		script += "; " + t.call(lockersSQL+" AND "+survey.MovedSQL+"$1"+byLocker, none, since)
 	} else {
-		script += "; " + t.call(stareSQL, none, since)
+		script += "; " + t.call(survey.StareSQL, none, since)
 	}
 	if t.watch.asks {
-		script += "; " + t.call(base.sentinel, none)
+		script += "; " + t.call(base.Sentinel, none)
 	}
 	return script
 }
@@ -161,7 +150,7 @@ func (t *ticking) redefined(ctx context.Context, prev, next *cursor, s suspicion
 	}
 	if t.print.stare == "" {
 		results, err := t.more(ctx, func() string {
-			return genericSQL + t.call(glanceSQL, upstream.Digest{}, "''") + "; " + t.call(stareSQL, upstream.Digest{}, "''")
+			return genericSQL + t.call(survey.GlanceSQL, upstream.Digest{}, "''") + "; " + t.call(survey.StareSQL, upstream.Digest{}, "''")
 		})
 		if t.watch = (watch{}); err == nil {
 			err = t.glanced(results)
@@ -173,7 +162,7 @@ func (t *ticking) redefined(ctx context.Context, prev, next *cursor, s suspicion
 	if !t.watch.relies {
 		t.db.surveys.audited.Store(new(time.Now()))
 	}
-	changes := refreshed(prev.views, t.views)
+	changes := survey.Refreshed(prev.views, t.views)
 	next.views, next.Refreshed = t.views, t.views != ""
 	// With event triggers the print also differs after a TRUNCATE, which has been reported.
 	same := s != redefined && (t.print == prev.print || trusted)
@@ -184,30 +173,19 @@ func (t *ticking) redefined(ctx context.Context, prev, next *cursor, s suspicion
 	if err != nil {
 		return nil, err
 	}
-	next.print, next.Catalog = found.print, found.catalog
+	next.print, next.Catalog = found.print, found.Catalog
 	switch {
-	case same && found.catalog == prev.Catalog:
+	case same && found.Catalog == prev.Catalog:
 		return changes, nil
 	case base == nil:
 		return tag.Unknown(), nil
 	}
-	return append(compare(base, found), changes...), nil
-}
-
-// refreshed returns the changes between two lists of the OIDs and versions of materialized views.
-func refreshed(old, next string) (changes []tag.Tag) {
-	was := strings.Split(old, ",")
-	for view := range strings.FieldsFuncSeq(next, func(r rune) bool { return r == ',' }) {
-		if !slices.Contains(was, view) {
-			changes = append(changes, tag.Refreshed, tag.Table(numbers(view)[0]))
-		}
-	}
-	return changes
+	return append(survey.Compare(base.Survey, found.Survey), changes...), nil
 }
 
 // survey returns that of the tick's snapshot, once every backend can have heard of the
 // changes in it.
-func (t *ticking) survey(ctx context.Context) (*survey, error) {
+func (t *ticking) survey(ctx context.Context) (*dated, error) {
 	for began := time.Now(); ; time.Sleep(time.Millisecond) {
 		results, err := t.more(ctx, func() string { return lockersSQL + byLocker })
 		if err != nil {
@@ -223,80 +201,16 @@ func (t *ticking) survey(ctx context.Context) (*survey, error) {
 		return nil, err
 	}
 	defer all.turn.give()
-	if s := all.find(func(s *survey) bool { return s.print == t.print }); s != nil {
+	if s := all.find(func(s *dated) bool { return s.print == t.print }); s != nil {
 		return s, nil
 	}
-	results, err := t.more(ctx, func() string { return surveySQL })
+	results, err := t.more(ctx, func() string { return survey.SQL })
 	if err != nil || len(results) != 1 {
 		return nil, errors.Join(err, errReply)
 	}
-	s := parseSurvey(results[0])
-	s.print, s.ts = t.print, t.view.ts
+	s := &dated{survey.Parse(results[0]), t.print, t.view.ts}
 	all.mu.Lock()
 	defer all.mu.Unlock()
 	all.held = append(all.held[max(len(all.held)+1-maxSurveys, 0):], s)
 	return s, nil
-}
-
-func parseSurvey(result wire.Result) *survey {
-	s := &survey{objects: make(map[uint32]object, len(result))}
-	var relations []string
-	for _, r := range result {
-		oid, _ := strconv.ParseUint(r[0], 10, 32)
-		o := object{kind: r[1][0], name: r[2], version: r[3], meaning: r[4]}
-		meaning, _ := strconv.ParseInt(o.meaning, 10, 64)
-		s.objects[uint32(oid)], s.catalog = o, s.catalog^uint64(meaning)
-		if o.kind == relation || o.kind == materialized || o.kind == composite {
-			relations = append(relations, "'"+r[0]+"'::pg_catalog.regclass")
-		}
-	}
-	if slices.Sort(relations); len(relations) > fewRelations {
-		// The lock on pg_am makes the backend read its news first.
-		s.sentinel = "SELECT pg_catalog.timestamptz_send('now') WHERE true OR EXISTS (SELECT FROM pg_catalog.pg_am) OR ARRAY[" +
-			strings.Join(relations, ",") + "] IS NULL"
-	}
-	return s
-}
-
-// anyRoutine is the meaning of all that is not a relation, for a statement that may use any of it.
-var anyRoutine = tag.Meaning(1)
-
-// compare returns the changes between two surveys.
-func compare(old, next *survey) []tag.Tag {
-	changes, names, all := []tag.Tag{tag.Redefined}, map[string]bool{}, false
-	note := func(oid uint32, was, is object) {
-		kind, modified := max(was.kind, is.kind), was.kind != 0 && is.kind != 0
-		all = all || was.kind == global || is.kind == global || modified && kind != relation && kind != materialized
-		if kind == weak {
-			return
-		}
-		if changes = append(changes, tag.Table(oid)); was.meaning == is.meaning {
-			return
-		}
-		if changes = append(changes, tag.Meaning(oid)); was.kind == named || was.kind == composite || was.kind == global {
-			changes = append(changes, anyRoutine)
-		}
-		if was.name != is.name { // it may hide another, or have done so
-			names[was.bare()], names[is.bare()] = true, true
-		}
-	}
-	for oid, is := range next.objects {
-		if was := old.objects[oid]; was != is {
-			note(oid, was, is)
-		}
-	}
-	for oid, was := range old.objects {
-		if _, stays := next.objects[oid]; !stays {
-			note(oid, was, object{})
-		}
-	}
-	for oid, o := range next.objects {
-		if o.kind != weak && o.name != "" && names[o.bare()] {
-			changes = append(changes, tag.Table(oid), tag.Meaning(oid))
-		}
-	}
-	if all {
-		return append([]tag.Tag{tag.Schema}, changes...)
-	}
-	return changes
 }
