@@ -73,7 +73,7 @@ func (n *node) Generation() uint64 { return n.generation.value.Load() }
 
 // Clear implements [protocol.Shared].
 func (n *node) Clear(ctx context.Context) error {
-	m, err := n.identify(ctx) // first, lest the Clear be delivered to a past epoch
+	m, err := n.identify(ctx, false) // first, lest the Clear be delivered to a past epoch
 	g := &n.generation
 	g.mu.Lock()
 	g.asked++

@@ -142,7 +142,7 @@ func (d *Daemon) rest(ctx context.Context) {
 func (d *Daemon) identify(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, takeTimeout)
 	defer cancel()
-	epoch, err := d.source.Epoch(ctx)
+	epoch, err := d.source.Epoch(ctx, false)
 	if err == nil && epoch != d.epoch {
 		d.epoch, d.backlog = epoch, backlog{}
 		d.table.reset()

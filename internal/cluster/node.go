@@ -16,7 +16,7 @@ import (
 // A source is a Source that can tell which epoch its server is in.
 type source interface {
 	upstream.Source
-	Epoch(ctx context.Context) (uint64, error)
+	Epoch(ctx context.Context, doubted bool) (uint64, error)
 }
 
 // A node is one process's part in the cluster. It is both its Source and its Shared.
@@ -81,7 +81,7 @@ func (n *node) Follow(epoch uint64) {
 
 // identify asks the server for the epoch, and enters that. Only so can a node be sure
 // that the daemon it hears is looking at the same database.
-func (n *node) identify(ctx context.Context) (*membership, error) {
+func (n *node) identify(ctx context.Context, doubted bool) (*membership, error) {
 	n.open.RLock()
 	defer n.open.RUnlock()
 	if n.closed {
@@ -89,7 +89,7 @@ func (n *node) identify(ctx context.Context) (*membership, error) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, takeTimeout)
 	defer cancel()
-	epoch, err := n.local.Epoch(ctx)
+	epoch, err := n.local.Epoch(ctx, doubted)
 	if err != nil {
 		return nil, err
 	}

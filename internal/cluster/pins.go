@@ -61,7 +61,7 @@ func (n *node) consult(ctx context.Context, r upstream.Request, bare bool) (g *g
 	m := n.current.Load()
 	if m == nil || r.Doubted || time.Since(n.identified) > identifyEvery {
 		n.identified = time.Time{}
-		if m, err = n.identify(ctx); err != nil {
+		if m, err = n.identify(ctx, r.Doubted); err != nil {
 			return nil, err
 		}
 		n.identified = time.Now()
@@ -113,7 +113,7 @@ func (m *membership) ask(ctx context.Context, r upstream.Request, bare bool) (*g
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if _, refused := errors.AsType[refusal](err); !refused {
+	if _, refused := errors.AsType[refusal](err); !refused && ctx.Err() == nil {
 		m.absent = err
 	}
 	if m.want = (request{}); g != nil && !bare {
@@ -181,7 +181,7 @@ func (m *membership) begin(r upstream.Request) (request, uint64) {
 }
 
 func (m *membership) request(ctx context.Context, l *link, want request) error {
-	ctx, cancel := context.WithTimeout(ctx, m.node.address.patience())
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), m.node.address.patience()) // one caller's haste is not Redis's fault
 	defer cancel()
 	m.mu.Lock()
 	m.want = want

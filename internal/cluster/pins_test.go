@@ -16,11 +16,11 @@ import (
 // ownSource is a database whose pins are all named "own".
 type ownSource struct{}
 
-func (ownSource) Epoch(context.Context) (uint64, error) { return 1, nil }
-func (ownSource) Keep(context.Context) error            { return nil }
-func (ownSource) Export() postgres.Export               { return postgres.Export{ID: "own"} }
-func (ownSource) Release()                              {}
-func (ownSource) Close()                                {}
+func (ownSource) Epoch(context.Context, bool) (uint64, error) { return 1, nil }
+func (ownSource) Keep(context.Context) error                  { return nil }
+func (ownSource) Export() postgres.Export                     { return postgres.Export{ID: "own"} }
+func (ownSource) Release()                                    {}
+func (ownSource) Close()                                      {}
 func (s ownSource) Pin(context.Context, upstream.Request) (upstream.Pinned, error) {
 	return upstream.Pinned{Tick: ownTick, Snapshot: s}, nil
 }

@@ -143,7 +143,7 @@ func (t *table) reset() {
 // busy reports whether any node holds a pin or wants one.
 func (t *table) busy() bool {
 	for _, m := range t.members {
-		if len(m.Held) > 0 || m.Want.Number != 0 {
+		if len(m.Held) > 0 || m.Want.Number != 0 && !m.Want.Bare {
 			return true
 		}
 	}

@@ -122,6 +122,15 @@ const identifySQL = `SELECT pg_catalog.current_setting('server_version_num'), pg
 	pg_catalog.timestamptz_send(pg_catalog.pg_stat_get_bgwriter_stat_reset_time()),
 	(SELECT oid FROM pg_catalog.pg_database WHERE datname OPERATOR(pg_catalog.=) pg_catalog.current_database())`
 
+// introduce finds the epoch. The statistics stand still in a transaction, so before must end any.
+func (c *conn) introduce(ctx context.Context, before string) error {
+	results, err := c.Query(ctx, before+identifySQL)
+	if err != nil {
+		return err
+	}
+	return c.identify(results, 0)
+}
+
 // identify takes in the result of identifySQL.
 func (c *conn) identify(results []wire.Result, i int) error {
 	r, err := row(results, i, identityWidth)

@@ -90,6 +90,11 @@ func (s *Session) Settle(ctx context.Context, o upstream.Settlement) (out upstre
 			out.Replaced, relations = r[0] == "true" || s.unguarded.lost, numbers(r[1])
 		}
 	}
+	if err == nil && o.Epoch != 0 && s.epoch != o.Epoch {
+		if err = s.introduce(ctx, ""); err == nil && s.epoch != o.Epoch {
+			err = upstream.ErrElsewhere
+		}
+	}
 	if o.Guard {
 		out.Uses, s.unguarded = s.unguarded.uses(relations), footprint{}
 	}

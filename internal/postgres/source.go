@@ -53,22 +53,17 @@ func (db *DB) Tick(ctx context.Context, r upstream.Request) (tick upstream.Tick,
 	return tick, err
 }
 
-// Epoch returns the server's present epoch. It takes no tick.
-func (db *DB) Epoch(ctx context.Context) (uint64, error) {
-	c, err := db.spares.borrow(ctx, false, func(c *spare) error { return c.introduce(ctx) })
+// Epoch returns the server's present epoch. It takes no tick. See [upstream.Request] for doubted.
+func (db *DB) Epoch(ctx context.Context, doubted bool) (uint64, error) {
+	if doubted {
+		db.spares.doubt(time.Now())
+	}
+	c, err := db.spares.borrow(ctx, false, func(c *spare) error { return c.introduce(ctx, c.end()) })
 	if err != nil {
 		return 0, err
 	}
 	defer db.spares.put(c)
 	return c.epoch, nil
-}
-
-func (c *spare) introduce(ctx context.Context) error {
-	results, err := c.Query(ctx, c.end()+identifySQL) // the statistics stand still in a transaction
-	if err != nil {
-		return err
-	}
-	return c.identify(results, 0)
 }
 
 // Pin implements [upstream.Source]. It takes one round trip.
@@ -79,7 +74,7 @@ func (db *DB) Pin(ctx context.Context, r upstream.Request) (p upstream.Pinned, e
 	var export Export
 	c, err := db.spares.borrow(ctx, true, func(c *spare) (err error) {
 		if c.epoch == 0 {
-			if err := c.introduce(ctx); err != nil {
+			if err := c.introduce(ctx, c.end()); err != nil {
 				return err
 			}
 		}

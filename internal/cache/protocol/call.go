@@ -84,12 +84,12 @@ func (t *Txn) Enter(ctx context.Context, f *Func, key []byte, alone, again bool)
 	}
 	c, o := t.cache, OptionsOf(ctx)
 	key = shorten(key)
-	s := search{ledger: c.ledgers.ofFunc(f), generation: c.generation(), nested: t.nests(o), outcome: neverSeen, admitted: again}
+	s := search{ledger: c.ledgers.ofFunc(f), nested: t.nests(o), outcome: neverSeen, admitted: again}
 	if again && t.footing == floating {
 		t.reads.valid, t.mixed = always, false
 	}
 	err := t.ready(ctx, o, s.ledger)
-	if s.refusal = t.refusal; o.Bypass || t.options.Bypass {
+	if s.refusal, s.generation = t.refusal, c.generation(); o.Bypass || t.options.Bypass {
 		s.refusal = reasonBypass
 	} else if err == nil && !again {
 		err = t.seek(ctx, key, &s, false)

@@ -55,10 +55,11 @@ func (t *Txn) blameless(ctx context.Context, err error) bool {
 
 func (t *Txn) query(ctx context.Context, st *Text, q *upstream.Query) (driver.Rows, error) {
 	c, o := t.cache, OptionsOf(ctx)
-	s := search{ledger: c.ledgers.of(st), generation: c.generation(), nested: t.nests(o)}
+	s := search{ledger: c.ledgers.of(st), nested: t.nests(o)}
 	if err := t.ready(ctx, o, s.ledger); err != nil {
 		return nil, err
 	}
+	s.generation = c.generation()
 	var space [KeySpace]byte
 	key, ok := rowset.AppendArgs(newKey(space[:0], keyRows, &st.Digest), q.Args)
 	switch key = shorten(key); {

@@ -131,7 +131,13 @@ func (t *Txn) settle(ctx context.Context, o upstream.Settlement, end func()) err
 	if !c.cfg.Relayed && resting == nil {
 		o.Tick = &s.Request
 	}
+	if c.cfg.Relayed && !t.open {
+		o.Epoch = line.source
+	}
 	settled, err := t.session.Settle(ctx, o)
+	if errors.Is(err, upstream.ErrElsewhere) {
+		c.Doubt()
+	}
 	if t.open = settled.Open; end != nil {
 		end()
 		t.open = false

@@ -153,7 +153,10 @@ func (c *Cache) send(ctx context.Context, s *sending, session upstream.Session) 
 		c.note(ctx, err)
 	} else {
 		limited, cancel := context.WithTimeout(ctx, sourceTimeout)
-		tick, err = c.source.Tick(limited, s.Request)
+		s.Doubted = c.cfg.Relayed && c.lost.Swap(false) // otherwise it is for the next pin
+		if tick, err = c.source.Tick(limited, s.Request); err != nil && s.Doubted {
+			c.lost.Store(true)
+		}
 		if cancel(); err != nil && ctx.Err() == nil && !errors.Is(err, upstream.ErrNoTick) {
 			err = fmt.Errorf("%w: %w", upstream.ErrNoTick, err) // the caller's connection may yet work
 		}

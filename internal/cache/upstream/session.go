@@ -68,6 +68,8 @@ type State struct {
 type Settlement struct {
 	// Tick, if set, asks for one if the session sends anything and has no transaction left.
 	Tick *Request
+	// Epoch, if set, is the one that statements outside a transaction must have run in.
+	Epoch uint64
 	// Guard asks for Uses and Replaced, of all statements since it was last set.
 	Guard bool
 	// Last means that no statement follows, so the session may end its transaction. With

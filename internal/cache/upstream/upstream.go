@@ -32,7 +32,7 @@ type Request struct {
 	// Hurry is closed once a transaction is waiting for a pin. Until then a Source may
 	// take a moment, to share it with others.
 	Hurry <-chan struct{}
-	// Doubted means that a connection or a pin has been lost since the last pin.
+	// Doubted means that a connection or a pin has been lost since it was last set.
 	Doubted bool
 }
 
@@ -100,6 +100,8 @@ var (
 	ErrPinWanted = errors.New("another client is waiting for the pin")
 	// ErrNoTick is wrapped by the error of a tick that failed on a working connection.
 	ErrNoTick = errors.New("the database's changes cannot be followed")
+	// ErrElsewhere means that a session is connected to another server than the Source.
+	ErrElsewhere = errors.New("its connection leads to another server")
 	// ErrStateChanged means that a State that was sure has proved wrong. The call has
 	// otherwise succeeded.
 	ErrStateChanged = errors.New("its connection's settings changed")
