@@ -69,8 +69,8 @@ func Version(v string) Option {
 // fn must read only through the Querier that it is given, pass that on to the
 // memoised functions it calls, and not keep it. Errors are not cached, nor is a call
 // that made an uncacheable read. Concurrent calls that miss on one argument wait for
-// the first. fn is run again, a few times at most, if what it read turns out to have
-// changed while it ran.
+// the first. fn is run again, a few times at most, if a table that it read turns out to
+// have been truncated or redefined meanwhile.
 //
 // Arguments count by value, through pointers too. Each hit returns a new deep copy,
 // unexported fields included. Cacheable panics, naming the field, if A or R holds

@@ -103,6 +103,5 @@ func (s *session) Admit(context.Context, bool) (upstream.Reason, error) {
 func (s *session) Settings(context.Context, []string) (upstream.Digest, error) { return s.state, nil }
 func (s *session) Learn(context.Context) error                                 { return nil }
 func (s *session) Expect(*upstream.Query) bool                                 { return false }
-func (s *session) Harmless(*upstream.Query) bool                               { return false } // it could then be sent twice
 func (s *session) Touch(bool)                                                  {}
 func (s *session) Known() bool                                                 { return true }

@@ -40,12 +40,6 @@ func (s *Session) Refusal(q *upstream.Query) upstream.Reason {
 	return upstream.Reason{}
 }
 
-// Harmless implements [upstream.Session].
-func (s *Session) Harmless(q *upstream.Query) bool {
-	a := s.known(q)
-	return a != nil && a.Reason == (upstream.Reason{}) && len(a.Functions) == 0 && len(s.prelude) == 0 && s.phase == idle
-}
-
 // Expect implements [upstream.Session].
 func (s *Session) Expect(q *upstream.Query) bool {
 	// The lock would be taken with the connection's rights, and not with the prelude's.

@@ -123,7 +123,7 @@ func (t *transaction) query(ctx context.Context, o op) (values []int, err error)
 	if o.kind != readFirst && o.kind != read {
 		text += fmt.Sprintf("/*+ %d */", o.kind)
 	}
-	t.session.read, t.session.inCall = o, t.depth > 0
+	t.session.read = o
 	rows, err := t.txn.Query(ctx, t.node.cache.Text(text), q)
 	if t.yield(); err != nil {
 		return nil, err

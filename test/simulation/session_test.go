@@ -32,7 +32,6 @@ type session struct {
 	read         op   // the one under way
 	ran          []op
 
-	inCall       bool
 	open, pinned bool
 	garbled      bool // on a snapshot of its own, it has read what never was
 	unguarded    upstream.Settled
@@ -52,10 +51,6 @@ func (s *session) Learn(context.Context) error {
 	}
 	s.unsure = false
 	return nil
-}
-
-func (s *session) Harmless(*upstream.Query) bool {
-	return !s.open && (s.read.kind != readClock || s.actor.oneIn(4))
 }
 
 func (s *session) Settings(context.Context, []string) (upstream.Digest, error) {
@@ -109,9 +104,6 @@ func (s *session) Query(ctx context.Context, _ *upstream.Query) (driver.Rows, er
 	}
 	s.unguarded.Uses = append(s.unguarded.Uses, meaning(table))
 	if !s.open {
-		if s.inCall {
-			w.counts["loose reads"]++
-		}
 		return s.Session.Query(ctx, blockdb.Select(first, s.read.n))
 	}
 	ts, _ := s.Timestamp(ctx)
@@ -121,7 +113,6 @@ func (s *session) Query(ctx context.Context, _ *upstream.Query) (driver.Rows, er
 	}
 	w.counts["garbled reads"]++
 	s.garbled = !s.pinned
-	w.logf("actor %d: garbled read of %v", s.actor.number, s.read)
 	s.unguarded.Replaced = s.unguarded.Replaced || slices.ContainsFunc(since, func(u upheaval) bool { return !u.redefines })
 	rows, err := s.Session.Query(ctx, blockdb.Select(first+width, s.read.n)) // never written
 	if err == nil {

@@ -66,7 +66,7 @@ func TestSimulation(t *testing.T) {
 	atLeast(20, "hits with faults", stormy["hits"], stormy["hits"]+stormy["misses"])
 	atLeast(75, "commits with faults", stormy["commits"], stormy["transactions"])
 	for _, name := range []string{
-		"failover", "pins killed", "pin fails", "tick fails", "truncation", "redefinition", "garbled reads", "calls run again", "lone reads", "loose reads", "lone calls", "history lost", "settings reloaded", "query fails",
+		"failover", "pins killed", "pin fails", "tick fails", "truncation", "redefinition", "garbled reads", "calls run again", "lone reads", "lone calls", "history lost", "settings reloaded", "query fails",
 		"cancellation", "doubt", "clear", "flood", "evicted", "invalidated", "no fitting pin", "no pin", "conflicts",
 		"shared hits", "peeks", "streamed rows", "validities",
 	} {

@@ -62,7 +62,6 @@ type Computation struct {
 	generation uint64
 	spoiled    uint32 // the transaction's count when the call began
 	nested     bool
-	gambles    bool // its misses may run loose
 	began      time.Time
 }
 
@@ -123,7 +122,6 @@ func (t *Txn) Enter(ctx context.Context, f *Func, key []byte, alone, again bool)
 		call.wanted = slices.Clone(key)
 	}
 	if len(t.calls) == 0 {
-		call.gambles = call.wanted != nil && s.ledger.gambles()
 		t.before = &checkpoint{t.reads, t.mixed, t.unguarded}
 		t.before.reads.tags = slices.Clone(t.reads.tags)
 	}
@@ -182,7 +180,7 @@ func (t *Txn) Leave(ctx context.Context, call *Computation, value []byte) error 
 	switch {
 	case call.nested || t.failure != nil:
 		return t.failure
-	case t.stream != nil && (t.scope == Call || t.stream.miss.loose || call.loose): // the function has left its rows open
+	case t.stream != nil && t.scope == Call: // the function has left its rows open
 		_ = t.stream.Close()
 	case t.stream != nil:
 		t.stream.miss.nested = false // all is guarded once they are closed
@@ -191,14 +189,6 @@ func (t *Txn) Leave(ctx context.Context, call *Computation, value []byte) error 
 	err := t.redo(ctx, t.pause(ctx, false))
 	if len(t.calls) == 0 {
 		t.before = nil
-	}
-	if err == nil && call.loose {
-		call.ledger.lose()
-		if t.strict = true; t.scope == Call && t.footing != pinned { // it starts afresh, at the present
-			t.footing, t.refusal, t.open = floating, upstream.Reason{}, false
-			t.reads.valid, t.mixed, t.unguarded = always, false, false
-		}
-		return ErrAgain
 	}
 	return err
 }

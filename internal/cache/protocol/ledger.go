@@ -45,8 +45,6 @@ type ledger struct {
 	earned           atomic.Uint64 // hits that are counted nowhere else
 	spent            atomic.Int64  // on ticks, analyses and join keys, as a Duration
 	stored           atomic.Bool   // it has made an entry
-	tracked          atomic.Bool   // and the last one outlives other writes
-	losses           atomic.Int32  // how many calls are not to gamble
 	closed           atomic.Bool   // it has made room for another
 
 	// These are about the transactions that begin with it.
@@ -263,7 +261,6 @@ func (l *ledger) settled(r *result, spent time.Duration) {
 	if r.set != nil && r.set.Untracked || r.set == nil && !r.reads.valid.StillValid && r.reads.valid.End-r.reads.valid.Start == 1 {
 		p = byEverything
 	}
-	l.tracked.Store(p != byEverything)
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.precision, l.reason = p, upstream.Reason{}
@@ -278,24 +275,6 @@ func (l *ledger) ended(table uint32, known bool) {
 	}
 	if known && (len(l.enders) < maxEnders || l.enders[table] > 0) {
 		l.enders[table]++
-	}
-}
-
-// A gamble that is lost costs about as much as lossCost of them win.
-const lossCost = 4
-
-// gambles reports whether the misses of a call may run loose.
-func (l *ledger) gambles() bool {
-	if l.losses.Load() > -lossCost*lossCost {
-		l.losses.Add(-1)
-	}
-	return l.losses.Load() < 0 && l.stored.Load()
-}
-
-// lose follows a gamble that was lost. Several in a row stop it for a while.
-func (l *ledger) lose() {
-	if l.losses.Add(lossCost) >= 0 {
-		l.losses.Store(habit)
 	}
 }
 

@@ -71,8 +71,6 @@ func (t *Txn) confirm(ctx context.Context, s *search) error {
 		return t.catchUp(ctx)
 	case t.scope != Transaction && len(t.calls) == 0, s.within.pins != nil && !sure:
 		return t.session.Learn(ctx)
-	case !t.pins() && t.gambles():
-		return t.bracket(ctx, fresh)
 	case t.pins() && (!s.nested || t.prefersPins() || len(c.cushion.Pins()) > 0):
 		return t.pin(ctx)
 	}
@@ -178,82 +176,16 @@ func (t *Txn) relocate(ctx context.Context) error {
 	return t.locate(ctx)
 }
 
-// bracket ties the transaction to the newest tick, after another unless that is fresh.
-func (t *Txn) bracket(ctx context.Context, fresh bool) error {
-	if !fresh {
-		if err := t.catchUp(ctx); err != nil || t.footing == adrift {
+// place readies the session to run a statement. wanted says that its read set is.
+func (t *Txn) place(ctx context.Context, wanted, nested bool) error {
+	if t.footing == floating {
+		if err := t.land(ctx, wanted, nested); err != nil {
 			return err
 		}
 	}
-	line := t.cache.line.Load()
-	t.footing, t.span = bracketed, point(line, line.state.Load().latest)
-	return nil
-}
-
-// gambles reports whether the misses of the calls under way may run loose.
-func (t *Txn) gambles() bool {
-	return len(t.calls) > 0 && t.calls[0].gambles && !t.strict && !t.shy && !t.open && t.options.At == nil
-}
-
-// tighten follows loose misses with one that needs the server's transaction.
-func (t *Txn) tighten(ctx context.Context) (err error) {
-	if t.strict = true; t.hasLoose() {
-		_ = t.settle(ctx, upstream.Settlement{}, nil)
-	}
-	if line := t.span.line; t.footing == bracketed {
-		t.calls[0].ledger.lose()
-		if err = t.locate(ctx); !t.arrive(line) {
-			t.reads.valid = always
-			(&result{loose: true, into: t.calls}).distrust()
-		}
-	}
-	return err
-}
-
-// place readies the session to run a statement, and reports whether that is to run loose.
-func (t *Txn) place(ctx context.Context, m *miss, wanted bool) (loose bool, err error) {
-	harmless := func() bool {
-		return wanted && m.nested && t.gambles() && m.ledger.tracked.Load() && t.session.Harmless(&m.query)
-	}
-	if t.footing == floating {
-		if err := t.land(ctx, wanted, m.nested, harmless()); err != nil {
-			return false, err
-		}
-	}
-	if t.footing == pinned && !t.open {
-		t.choosePin()
-	}
-	if t.footing == pinned && t.gambles() || t.footing == bracketed {
-		if err := t.session.Learn(ctx); err != nil {
-			return false, err
-		}
-		m.query.Version = t.cache.version(t.session, t.span.line, t.span.lo)
-		if loose = harmless(); loose || t.scope == Statement {
-			return loose, nil
-		}
-	}
-	if t.footing == bracketed || t.hasLoose() {
-		if err := t.tighten(ctx); err != nil {
-			return false, err
-		}
-	}
-	return false, t.begin(ctx)
-}
-
-// choosePin takes the newest pin that will last, as an entry made there serves longest.
-func (t *Txn) choosePin() {
-	for i, p := range slices.Backward(t.span.pins) {
-		if p.Lasting() && t.narrow(spanOf(t.span.pins[i:i+1])) {
-			break
-		}
-	}
-	i := slices.Index(t.span.pins, t.held)
-	t.span = spanOf(t.span.pins[i : i+1])
-}
-
-// begin opens the server's transaction, if it is needed and is not open.
-func (t *Txn) begin(ctx context.Context) error {
 	switch {
+	case t.footing == bracketed:
+		return t.session.Learn(ctx)
 	case t.open || t.scope == Statement && t.footing == adrift:
 		return nil
 	case t.footing == adrift:
@@ -261,6 +193,14 @@ func (t *Txn) begin(ctx context.Context) error {
 	case t.footing == own: // its session has had to end it
 		return upstream.ErrPinGone
 	}
+	// The newest pin that will last is best, as an entry made there serves longest.
+	for i, p := range slices.Backward(t.span.pins) {
+		if p.Lasting() && t.narrow(spanOf(t.span.pins[i:i+1])) {
+			break
+		}
+	}
+	i := slices.Index(t.span.pins, t.held)
+	t.span = spanOf(t.span.pins[i : i+1])
 	if state, _ := t.State(); state.Conspicuous && !t.held.Lasting() && t.options.At == nil && !t.cache.cfg.Relayed {
 		if moved, err := t.leave(ctx); moved || err != nil {
 			return err
@@ -275,7 +215,7 @@ func (t *Txn) opened(err error) error {
 }
 
 // land gives a floating transaction the footing that suits a miss.
-func (t *Txn) land(ctx context.Context, wanted, nested, harmless bool) error {
+func (t *Txn) land(ctx context.Context, wanted, nested bool) error {
 	c := t.cache
 	n := t.need
 	if t.scope == Statement && !t.options.Stale { // its own answer is fresh in any case
@@ -286,14 +226,21 @@ func (t *Txn) land(ctx context.Context, wanted, nested, harmless bool) error {
 	case !wanted && (t.scope == Statement || !t.first.leads()):
 		t.drift(reasonUnearned)
 		return nil
-	case t.scope == Statement || harmless && !t.pins():
-		return t.bracket(ctx, fresh) // a stale one would hold the very write that made this a miss
+	case t.scope == Statement:
+		if !fresh { // or the bracket would hold the very write that made this a miss
+			if err := t.catchUp(ctx); err != nil || t.footing == adrift {
+				return err
+			}
+		}
+		line := c.line.Load()
+		t.footing, t.span = bracketed, point(line, line.state.Load().latest)
+		return nil
 	case t.prefersPins() || nested && t.pins():
 		if pins := t.fitting(&within); fresh && len(pins) > 0 && t.narrow(spanOf(pins)) {
 			t.footing = pinned
 			return nil
-		} else if _, sure := t.State(); t.prefersPins() || harmless && sure && len(c.cushion.Pins()) > 0 {
-			return t.pin(ctx) // others will want it too
+		} else if t.prefersPins() {
+			return t.pin(ctx)
 		}
 	}
 	return t.locate(ctx)

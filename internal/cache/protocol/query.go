@@ -92,7 +92,6 @@ func (t *Txn) query(ctx context.Context, st *Text, q *upstream.Query) (driver.Ro
 	}
 	rows, err := m.run(ctx)
 	if err != nil {
-		m.distrust()
 		m.flight.land(true)
 	}
 	return rows, err
@@ -100,11 +99,10 @@ func (t *Txn) query(ctx context.Context, st *Text, q *upstream.Query) (driver.Ro
 
 // nests reports whether a read under o is made by one of the calls under way.
 func (t *Txn) nests(o *Options) bool {
-	nested := len(t.calls) > 0 && (o.caller == t || t.scope == Call)
-	if !nested {
+	if len(t.calls) > 0 && o.caller != t {
 		t.before = nil // its user has the result whatever becomes of them
 	}
-	return nested
+	return len(t.calls) > 0 && o.caller == t
 }
 
 // follow notes what kind of read came after the transaction's first.
@@ -148,20 +146,15 @@ func (m *miss) run(ctx context.Context) (driver.Rows, error) {
 	wanted := m.reason.Kind == "" && (m.key != nil || slices.ContainsFunc(t.calls, (*Computation).storable))
 	if line := c.line.Load(); line != nil && t.footing == floating {
 		state, _ := t.session.State(c.Unsettled())
-		if q.Version = line.version(&state, math.MaxUint64); m.reason.Kind == "" && (!wanted || line.recent()) {
-			// Spare it a tick if it cannot be cached, but not for so long that a cure goes unheard of.
+		if q.Version = line.version(&state, math.MaxUint64); m.reason.Kind == "" { // spare it a tick if it cannot be cached
 			m.refuse(t.session.Refusal(q))
 			wanted = wanted && m.reason.Kind == ""
 		}
 		t.locking = t.scope == Transaction && t.session.Expect(q)
 	}
 	m.began = time.Now()
-	var err error
-	if m.loose, err = t.place(ctx, m, wanted); err != nil {
+	if err := t.place(ctx, wanted, m.nested); err != nil {
 		return nil, err
-	}
-	if m.loose {
-		m.into = slices.Clone(t.calls)
 	}
 	if _, sure := t.session.State(c.Unsettled()); wanted && !sure && t.footing != adrift {
 		if err := t.session.Learn(ctx); err != nil {
@@ -229,7 +222,7 @@ func (m *miss) follow(ctx context.Context, rowsErr error, value []byte) error {
 	case !q.Uncached:
 		m.reason = cmp.Or(set.Reason, m.reason)
 	}
-	if t.unguarded = t.unguarded || !set.NoData && t.footing != adrift && !m.loose; set.NoData {
+	if t.unguarded = t.unguarded || !set.NoData && t.footing != adrift; set.NoData {
 		t.unsettle()
 	}
 	if err := m.account(ctx, known, value); err != nil || t.footing == adrift || q.Kind == sqltext.EndsTx {
@@ -264,7 +257,6 @@ func (m *miss) account(ctx context.Context, known bool, value []byte) error {
 		m.flight.land(m.reason == reasonFailed)
 	}
 	if !known {
-		m.distrust()
 		return nil
 	}
 	m.reads.settings, m.effect, m.into = m.set.Settings, m.set.Effect, slices.Clone(t.calls)

@@ -105,7 +105,7 @@ func (t *Txn) look(ctx context.Context, key []byte, s *search) (firm bool, err e
 	}
 	c.seal(key, s.within.line, s.generation, &state.Digest)
 	for _, r := range t.pending {
-		if firm && r.reusable && (s.nested || !t.hasLoose()) && bytes.Equal(r.key, key) {
+		if firm && r.reusable && bytes.Equal(r.key, key) {
 			s.outcome, s.pending, s.varies, s.entry = hit, r, r.reads.settings, entry{value: slices.Clone(r.value)}
 			return true, nil
 		}

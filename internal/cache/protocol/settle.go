@@ -26,10 +26,6 @@ import (
 // any of that has been replaced, and the tick whether any of it means something else now.
 // A call that is a whole transaction is guarded once in any case, as that rides on its COMMIT.
 
-// A memoised function can be run again, so it may gamble. Its misses run loose: outside any
-// transaction, as a lone SELECT does. If their tags have not changed since the timestamp, they
-// are what it would have read there. That needs no BEGIN and no guard.
-
 // A transaction settles once it has this many results pending, or this many bytes.
 const (
 	maxPending      = 64
@@ -54,7 +50,6 @@ type result struct {
 	set   *upstream.ReadSet // of a query
 	reads reads             // of a call, but for the pending results that it has used
 	into  []*Computation    // the calls that have used it
-	loose bool              // it ran loose, or has used a result that did and could not be trusted
 	wrong bool              // one of those could not be trusted
 	trace func(Read)
 }
@@ -83,14 +78,10 @@ func (t *Txn) hasStorable() bool {
 	return slices.ContainsFunc(t.pending, func(r *result) bool { return r.key != nil })
 }
 
-func (t *Txn) hasLoose() bool {
-	return slices.ContainsFunc(t.pending, func(r *result) bool { return r.loose })
-}
-
 // pause comes when the user is about to have a result. It settles what cannot wait for the
 // end of the transaction. A memoised function is no user: its results can be taken back.
 func (t *Txn) pause(ctx context.Context, nested bool) error {
-	bytes, awaited := 0, !nested && t.hasLoose()
+	bytes, awaited := 0, false
 	for _, r := range t.pending {
 		bytes += len(r.value)
 		awaited = awaited || r.trace != nil || !nested && r.flight != nil && r.flight.awaited.Load()
@@ -212,11 +203,11 @@ func (t *Txn) conclude(r *result, trusted, guarded bool) {
 	line, ts := t.span.line, t.span.lo
 	if set := r.set; set != nil {
 		if r.reads.valid = interval.At(ts); set.Untracked {
-			trusted = trusted && (guarded && !r.loose || line.history.Latest() == ts)
+			trusted = trusted && (guarded || line.history.Latest() == ts)
 		} else {
 			r.reads.tags = slices.Concat(set.Tags, set.Defines)
 			r.reads.valid = line.history.Around(ts, r.reads.tags)
-			trusted = trusted && (guarded && !r.loose || r.reads.valid.StillValid)
+			trusted = trusted && (guarded || r.reads.valid.StillValid)
 		}
 	} else if trusted = trusted && !r.wrong; r.reads.none() {
 		r.reads.valid = line.history.Around(ts, nil)
@@ -225,7 +216,6 @@ func (t *Txn) conclude(r *result, trusted, guarded bool) {
 	case r.set != nil && r.set.NoData:
 	case trusted:
 		t.note(&r.reads, r.into)
-	case r.loose:
 	case t.footing == bracketed:
 		t.cache.Bypassed()
 	default:
@@ -234,8 +224,8 @@ func (t *Txn) conclude(r *result, trusted, guarded bool) {
 	if trusted && r.key != nil {
 		t.cache.save(r, line, ts)
 	}
-	if !trusted {
-		r.distrust()
+	for _, call := range r.into {
+		call.wrong = call.wrong || !trusted
 	}
 	r.flight.land(true)
 	if r.trace != nil {
@@ -246,17 +236,13 @@ func (t *Txn) conclude(r *result, trusted, guarded bool) {
 	}
 }
 
-func (r *result) distrust() {
-	for _, call := range r.into {
-		call.wrong, call.loose = true, call.loose || r.loose
-	}
-}
-
 // drop gives up the pending results.
 func (t *Txn) drop() {
 	for _, r := range t.pending {
 		r.flight.land(true)
-		r.distrust()
+		for _, call := range r.into {
+			call.wrong = true
+		}
 	}
 	t.pending = nil
 }

@@ -130,7 +130,6 @@ func (s *stream) finishLate(end error) {
 		s.err = t.conflict(err)
 	case err != nil:
 		t.noteUnknown()
-		s.miss.distrust()
 		s.err = err
 	}
 }

@@ -231,5 +231,3 @@ func (l *timeline) changed(ts interval.Timestamp, tags []tag.Tag) bool {
 	_, changed := l.history.Changed(ts, tags)
 	return changed
 }
-
-func (l *timeline) recent() bool { return l.state.Load().newest().age(time.Now()) < maxPace }

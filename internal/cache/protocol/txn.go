@@ -52,7 +52,7 @@ const (
 	floating  footing = iota // nothing but its freshness rule
 	pinned                   // the pins of its span
 	own                      // a snapshot of its own, whose tick it has
-	bracketed                // the newest tick before its first statement; it has no transaction on the server
+	bracketed                // the newest tick before its one statement
 	adrift                   // a snapshot of its own, at a time unknown; it uses no cache
 )
 
@@ -82,8 +82,6 @@ type progress struct {
 	mixed     bool // it has had a hit, or has left a pin
 	unguarded bool // it has had a miss since the last guard
 	shy       bool // its misses could not be guarded, so it takes no hits
-
-	strict bool // no miss of a memoised function is to run loose
 
 	reads   reads
 	pending []*result      // not in reads yet, oldest first
@@ -211,7 +209,7 @@ func (t *Txn) noteUnknown() {
 	switch {
 	case t.footing == own || t.footing == pinned && t.span.lo == t.span.hi:
 		t.note(&reads{valid: interval.At(t.span.lo)}, nil)
-	case t.footing == adrift || t.scope == Statement && t.footing == bracketed:
+	case t.footing == adrift || t.footing == bracketed:
 		t.reads.valid = interval.Interval{}
 		t.cache.Bypassed()
 	}

@@ -37,9 +37,6 @@ type Session interface {
 
 	// Refusal says, without I/O, why q cannot be cached, if that is known already.
 	Refusal(q *Query) Reason
-	// Harmless reports whether no transaction is open, and q is known to do without one just
-	// what it would do in the next.
-	Harmless(q *Query) bool
 	// Query runs q, in the transaction if one is open.
 	Query(ctx context.Context, q *Query) (driver.Rows, error)
 	// Finish follows a successful Query once its rows are closed, with the error that

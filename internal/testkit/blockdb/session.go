@@ -64,9 +64,6 @@ func (s *Session) Replay(*upstream.Query, []byte) error { return errStatement }
 // Refusal implements [upstream.Session]. Every query can be cached.
 func (s *Session) Refusal(*upstream.Query) upstream.Reason { return upstream.Reason{} }
 
-// Harmless implements [upstream.Session].
-func (s *Session) Harmless(*upstream.Query) bool { return s.txn == nil }
-
 // Expect implements [upstream.Session]. The Store has no locks.
 func (s *Session) Expect(*upstream.Query) bool { return false }
 
