@@ -189,6 +189,9 @@ func (f *function[A, R]) compute(ctx context.Context, q Querier, arg A, a attemp
 			a.call.Abandon()
 			left = cmp.Or(err, ctx.Err(), gone)
 		}
+		if !returned && errors.Is(left, protocol.ErrAgain) {
+			_ = recover() // what it read may be to blame; if not, it panics again
+		}
 		if left != nil && (err == nil || !errors.Is(err, left)) {
 			var none R
 			result, err = none, left

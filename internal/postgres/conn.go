@@ -178,3 +178,11 @@ func (r *reloads) note(p *process, loaded int64) int64 {
 	p.loaded, p.seen = loaded, now
 	return r.loaded
 }
+
+// force counts a reload, which drops every entry even if no transaction has finished.
+func (r *reloads) force() int64 {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.loaded++
+	return r.loaded
+}

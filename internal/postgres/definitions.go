@@ -49,7 +49,7 @@ type dated struct {
 // surveys holds the last few, as ticks that overlap may go on from different ones.
 type surveys struct {
 	turn    turn                      // held while taking one
-	audited atomic.Pointer[time.Time] // when a whole print was last taken
+	audited atomic.Pointer[time.Time] // when a whole print last showed nothing new
 
 	mu   sync.Mutex
 	held []*dated // oldest first
@@ -99,6 +99,9 @@ func (t *ticking) lingers(lockers wire.Result) bool {
 func (t *ticking) glanceSQL() string {
 	var none upstream.Digest
 	since, base := pq.QuoteLiteral(t.prev.snapshot), t.db.surveys.at(&t.prev)
+	if t.overdue() {
+		since = "''"
+	}
 	script := genericSQL + t.call(survey.GlanceSQL, none, since)
 	t.watch.asks = base != nil && base.Sentinel != "" && t.prepares()
 	if t.watch.relies = t.watch.asks && !t.audits && t.sentinel.vouches == t.prev.print; t.watch.relies {
@@ -159,7 +162,7 @@ func (t *ticking) redefined(ctx context.Context, prev, next *cursor, s suspicion
 			return nil, err
 		}
 	}
-	if !t.watch.relies {
+	if next.audited = !t.watch.relies; next.audited && (t.print == prev.print || prev.snapshot == "") {
 		t.db.surveys.audited.Store(new(time.Now()))
 	}
 	changes := survey.Refreshed(prev.views, t.views)

@@ -34,20 +34,22 @@ type cursor struct {
 	roles    string // differs if they may have changed
 	events   bool   // the feed reports changes to definitions
 	print    print
+	audited  bool // the whole print was taken at this timestamp
 	upstream.Definitions
 }
 
 func (c *cursor) String() string {
 	return strings.Join([]string{c.snapshot, c.feed, strconv.FormatBool(c.events), c.print.glance, c.print.stare,
-		strconv.FormatUint(c.Catalog, 16), c.roles, c.views}, "|")
+		strconv.FormatUint(c.Catalog, 16), c.roles, c.views, strconv.FormatBool(c.audited)}, "|")
 }
 
 func parseCursor(p upstream.Position) cursor {
 	parts := strings.Split(p.Cursor, "|")
-	if len(parts) != 8 {
+	if len(parts) != 9 {
 		return cursor{}
 	}
 	c := cursor{ts: p.TS, snapshot: parts[0], feed: parts[1], roles: parts[6], views: parts[7], events: parts[2] == "true", print: print{parts[3], parts[4]}}
+	c.audited = parts[8] == "true"
 	c.Catalog, _ = strconv.ParseUint(parts[5], 16, 64)
 	c.Tracked, c.Refreshed = c.feed != "", c.views != ""
 	return c
@@ -190,6 +192,12 @@ func (t *ticking) interpret(ctx context.Context, results []wire.Result) (tick up
 	if prev.snapshot != "" && prev.ts == t.view.ts {
 		// Nothing committed, so whatever differs is left for a step that can carry it.
 		tick.Cursor, tick.Definitions = t.since.Cursor, prev.Definitions
+		if t.overdue() && t.print.stare != "" {
+			if prev.audited = true; t.print != prev.print { // so there has been a change that no step has carried
+				tick.Config = t.db.reloads.force()
+			}
+			tick.Cursor = prev.String()
+		}
 		if prev.Tracked {
 			_, _, err = t.writes(ctx, &prev, false)
 		}
@@ -223,6 +231,9 @@ func (t *ticking) interpret(ctx context.Context, results []wire.Result) (tick up
 
 func (t *ticking) still() bool { return t.view.text == t.prev.snapshot }
 
+// overdue reports whether an audit is needed even if nothing has finished since prev.
+func (t *ticking) overdue() bool { return t.audits && !t.prev.audited }
+
 // parse reads the answer to the message, and makes sure of the epoch.
 func (t *ticking) parse(ctx context.Context, results []wire.Result) error {
 	head, err := row(results, 0, 4)
@@ -242,7 +253,7 @@ func (t *ticking) parse(ctx context.Context, results []wire.Result) error {
 		}
 		results = results[1:]
 	}
-	if t.glances && !t.still() {
+	if t.glances && (!t.still() || t.overdue()) {
 		if err := t.glanced(results); err != nil {
 			return err
 		}

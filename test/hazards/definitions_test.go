@@ -293,3 +293,19 @@ func TestUnusualDefinitions(t *testing.T) {
 		})
 	})
 }
+
+func TestChangeThatFiresNoEventOnAQuietServer(t *testing.T) {
+	w := once(t, `CREATE TABLE mine (n int); INSERT INTO mine VALUES (1); ALTER TABLE mine ENABLE ROW LEVEL SECURITY`)
+	w.sudo("ALTER TABLE mine OWNER TO {app}")
+	read := w.query("SELECT count(*) FROM mine")
+	w.cached(read)
+	w.sudo("GRANT SELECT ON mine TO PUBLIC")
+	before := w.cached(read)
+	w.sudo("REASSIGN OWNED BY {app} TO {red}")
+	want := transact(w.Context(), w.plain, read)
+	if want == before {
+		t.Fatal("the change made no difference")
+	}
+	pgtest.Eventually(t, "the former owner to lose the rows", func() bool { return transact(w.fresh(), w.db, read) == want })
+	w.cached(read)
+}

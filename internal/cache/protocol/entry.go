@@ -58,7 +58,7 @@ func shorten(key []byte) []byte {
 
 // seal fills in the first parts of key.
 func (c *Cache) seal(key []byte, line *timeline, generation uint64, state *upstream.Digest) {
-	if now := line.state.Load(); c.cfg.Shared != nil {
+	if now := line.state.Load(); c.cfg.Shared != nil && !now.unshared {
 		generation ^= now.Catalog
 	} else {
 		generation += now.reloads << 32

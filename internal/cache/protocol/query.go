@@ -99,10 +99,11 @@ func (t *Txn) query(ctx context.Context, st *Text, q *upstream.Query) (driver.Ro
 
 // nests reports whether a read under o is made by one of the calls under way.
 func (t *Txn) nests(o *Options) bool {
-	if len(t.calls) > 0 && o.caller != t {
+	nested := len(t.calls) > 0 && (o.caller == t || t.scope == Call)
+	if !nested {
 		t.before = nil // its user has the result whatever becomes of them
 	}
-	return len(t.calls) > 0 && o.caller == t
+	return nested
 }
 
 // follow notes what kind of read came after the transaction's first.
@@ -115,7 +116,8 @@ func (t *Txn) follow(s *search) {
 // serve accounts for a hit.
 func (t *Txn) serve(q *upstream.Query, key []byte, s *search, o *Options) error {
 	if s.effect != nil {
-		t.unsettle() // a hit on the calls under way would skip it
+		t.unsettle()   // a hit on the calls under way would skip it,
+		t.before = nil // and a second run would begin with it
 		s.ledger.earn()
 		return t.session.Replay(q, s.effect)
 	}
@@ -146,7 +148,8 @@ func (m *miss) run(ctx context.Context) (driver.Rows, error) {
 	wanted := m.reason.Kind == "" && (m.key != nil || slices.ContainsFunc(t.calls, (*Computation).storable))
 	if line := c.line.Load(); line != nil && t.footing == floating {
 		state, _ := t.session.State(c.Unsettled())
-		if q.Version = line.version(&state, math.MaxUint64); m.reason.Kind == "" { // spare it a tick if it cannot be cached
+		if q.Version = line.version(&state, math.MaxUint64); m.reason.Kind == "" && (!wanted || line.recent()) {
+			// Spare it a tick if it cannot be cached, but not for so long that a cure goes unheard of.
 			m.refuse(t.session.Refusal(q))
 			wanted = wanted && m.reason.Kind == ""
 		}
@@ -224,6 +227,7 @@ func (m *miss) follow(ctx context.Context, rowsErr error, value []byte) error {
 	}
 	if t.unguarded = t.unguarded || !set.NoData && t.footing != adrift; set.NoData {
 		t.unsettle()
+		t.before = nil
 	}
 	if err := m.account(ctx, known, value); err != nil || t.footing == adrift || q.Kind == sqltext.EndsTx {
 		if !set.NoData {

@@ -133,9 +133,8 @@ func (t *Txn) settle(ctx context.Context, o upstream.Settlement, end func()) err
 		end()
 		t.open = false
 	}
-	if settled.Tick != nil {
-		c.land(&s, settled.Tick)
-	} else if err = cmp.Or(err, resting); err == nil {
+	landed := settled.Tick != nil && c.land(&s, settled.Tick) != nil
+	if err = cmp.Or(err, resting); err == nil && !landed {
 		ticket := c.ticket()
 		if !t.open {
 			err = c.tick(ctx, ticket, t.session)

@@ -46,6 +46,7 @@ type lineState struct {
 	defined   interval.Timestamp // no definition has changed since
 	refreshed interval.Timestamp // see [tag.Refreshed]
 	reloads   uint64
+	unshared  bool // the history has yet to show the last of those
 	upstream.Definitions
 }
 
@@ -58,12 +59,12 @@ type mark struct {
 
 // version stands for the definitions at ts and a state. It is zero if they have changed since.
 func (l *timeline) version(state *upstream.State, ts interval.Timestamp) upstream.Digest {
-	defined := l.state.Load().defined
-	if ts < defined {
+	now := l.state.Load()
+	if ts < now.defined {
 		return upstream.Digest{}
 	}
 	var space [32]byte
-	return upstream.Sum(append(binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint64(space[:0], l.epoch), uint64(defined)), state.Digest[:]...))
+	return upstream.Sum(append(binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint64(space[:0], l.epoch+now.reloads), uint64(now.defined)), state.Digest[:]...))
 }
 
 // floor returns the oldest timestamp at which a transaction should start. Before it, its
@@ -115,6 +116,7 @@ func (c *Cache) record(s *sending, tick *upstream.Tick) *timeline {
 		next.Definitions = tick.Definitions
 	}
 	next.marks = addMark(next.marks, mark{s.at, s.ticket, tick.TS})
+	next.unshared = line.reloaded
 	line.config = max(line.config, tick.Config)
 	line.state.Store(&next)
 	c.line.Store(line)
@@ -231,3 +233,5 @@ func (l *timeline) changed(ts interval.Timestamp, tags []tag.Tag) bool {
 	_, changed := l.history.Changed(ts, tags)
 	return changed
 }
+
+func (l *timeline) recent() bool { return l.state.Load().newest().age(time.Now()) < maxPace }
