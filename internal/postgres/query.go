@@ -146,11 +146,7 @@ func (s *Session) read(ctx context.Context, r running) (err error) {
 		set.Reason = read.Reason
 		return err
 	}
-	if position, ok := a.ShownKey(); ok {
-		if values, ok := rowset.Column(q.Result, position); ok {
-			r.execution.Show(values)
-		}
-	}
+	r.execution.ShowColumns(func(i int) ([]driver.Value, bool) { return rowset.Column(q.Result, i) })
 	s.unsettled = append(s.unsettled, &r)
 	return nil
 }
