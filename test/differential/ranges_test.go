@@ -204,6 +204,8 @@ func TestCornersOfAxes(t *testing.T) {
 			"SELECT id, v FROM t ORDER BY at LIMIT 3\nnotices: INSERT INTO t VALUES (3, 0, NULL)\nnotices: INSERT INTO t VALUES (5, 0, '2035-01-01')",
 			"SELECT at FROM t ORDER BY at DESC LIMIT 5\nnotices: INSERT INTO t VALUES (6, 0, '1999-01-01')\nsurvives: INSERT INTO t VALUES (7, 0, '1990-01-01')",
 			"SELECT l.id FROM links l LEFT JOIN t ON t.id = l.target WHERE t.at IS NULL\nnotices: INSERT INTO t VALUES (4, 0, '2025-03-01')",
+			"SELECT id FROM t ORDER BY id DESC LIMIT 2\nsurvives: DELETE FROM t WHERE id = 5\nnotices: INSERT INTO t VALUES (2000000000, 0, NULL)",
+			"SELECT count(*) FROM t WHERE id BETWEEN 100 AND 5000\nsurvives: INSERT INTO t VALUES (99), (5001)\nnotices: INSERT INTO t VALUES (5000)",
 			"SELECT v FROM t WHERE at = '2024-12-31 23:59:59.9999996'\nnotices: UPDATE t SET v = 1 WHERE id = 1\n" +
 				"survives: INSERT INTO t VALUES (8, 0, '2025-01-01 00:00:00.000001')",
 		} {

@@ -88,7 +88,7 @@ func (t *table) keys(family []*table) (printed [][]string, derived []keypart.Key
 
 // sortsBy guesses whether the integer at position i of an index is there for its order.
 func (t *table) sortsBy(ix index, i int) bool {
-	return i == len(ix.Columns)-1 && !ix.Unique && !slices.Contains(t.References, ix.Columns[i])
+	return i == len(ix.Columns)-1 && !slices.Contains(t.References, ix.Columns[i])
 }
 
 // lowerCall matches the tree of lower(column), where the column may be a varchar or a domain.

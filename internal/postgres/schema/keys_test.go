@@ -131,7 +131,7 @@ func TestUpgradeAddsDerivedKeysOutOfAReleasedReadersSight(t *testing.T) {
 		if err := Install(t.Context(), c.db, Options{WAL: wal}); err != nil {
 			t.Fatal(err)
 		}
-		known, want := "{1 [[id]]}", []string{"id", "name:lower", "price:numeric"}
+		known, want := "{1 [[id]]}", []string{"id", "name:lower", "price:numeric", "id~integer"}
 		if wal { // with the key of no columns
 			known, want = "{1 [[id] []]}", slices.Insert(want, 1, "")
 		}

@@ -205,7 +205,7 @@ func TestUsersPublicationsKeepWorking(t *testing.T) {
 	}
 	c.publish()
 	c.exec("UPDATE keyed SET v = 1")
-	if keys := c.published().Tables[c.oid("keyed")].Keys; len(keys) != 1 {
+	if keys := printedOnly(c.published().Tables[c.oid("keyed")]).Keys; len(keys) != 1 {
 		t.Errorf("keys are %v; want only the identity", keys)
 	}
 	c.exec("ALTER PUBLICATION theirs ADD TABLE heap")

@@ -32,6 +32,7 @@ const (
 
 func TestWritersTrimTheLogByAge(t *testing.T) {
 	c := installed(t, counters)
+	c.withoutDerivedKeys("t") // so that one poll can report 8,000 writes
 	asleep, awake := connect(t, c.dsn), connect(t, c.dsn)
 	asleep.poll()
 	awake.poll()

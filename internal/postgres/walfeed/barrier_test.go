@@ -3,6 +3,7 @@ package walfeed
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -143,7 +144,9 @@ func TestConcurrentWritersAreAssignedExactly(t *testing.T) {
 			}
 			seen[row[0]] = true
 			delete(brought, want)
+			r.tags("items", all, "id="+row[0]) // names its buckets
 		}
+		maps.DeleteFunc(brought, func(t tag.Tag, _ bool) bool { return len(withoutBuckets([]tag.Tag{t})) == 0 })
 		if len(brought) > 0 || !complete {
 			t.Fatalf("pin %d: complete %v, with %d keys that it does not see", pins, complete, len(brought))
 		}

@@ -18,6 +18,7 @@ import (
 	"github.com/txcache/txcache/internal/cache/tag"
 	"github.com/txcache/txcache/internal/driver/config"
 	"github.com/txcache/txcache/internal/postgres"
+	"github.com/txcache/txcache/internal/postgres/keypart"
 	"github.com/txcache/txcache/internal/postgres/wire"
 	"github.com/txcache/txcache/internal/testkit/pgtest"
 )
@@ -171,6 +172,7 @@ func (r *reader) settle() {
 func (r *reader) expect(what string, want ...[]tag.Tag) {
 	r.Helper()
 	got, complete := r.poll()
+	got = withoutBuckets(got)
 	if diff := cmp.Diff(tag.Compact(slices.Concat(want...), math.MaxInt), got, cmpopts.EquateEmpty()); diff != "" || !complete {
 		r.Errorf("%s: complete %v, changes (-want +got):\n%s", what, complete, diff)
 	}
@@ -205,8 +207,23 @@ func (r *reader) tags(table string, columns tag.Columns, keys ...string) []tag.T
 		}
 		t.Key = tag.KeyOf(names, values)
 		tags = append(tags, t)
+		ranged := keypart.KeyNamed(names)
+		ranged[len(names)-1].Form, ranged[len(names)-1].Range = keypart.Integer, true
+		if hashes, ok := ranged.Append(nil, values); ok {
+			for _, hash := range hashes {
+				buckets.Store(hash, true)
+			}
+		}
 	}
 	return tags
+}
+
+// buckets holds those of each integer that a test has named.
+var buckets sync.Map
+
+// withoutBuckets leaves those to the tests of derived keys.
+func withoutBuckets(changes []tag.Tag) []tag.Tag {
+	return slices.DeleteFunc(changes, func(t tag.Tag) bool { _, is := buckets.Load(t.Key); return is })
 }
 
 // ids returns the keys of a range of rows.

@@ -61,7 +61,7 @@ func TestGeneratedColumnsWiden(t *testing.T) {
 	r.write("INSERT INTO g VALUES (1, 1)", r.tags("g", all, "id=1"))
 	r.write("UPDATE g SET a = 2", r.tags("g", changed(1, 2), "id=1"))
 	tracked, err := r.feed.Tracked(t.Context(), r.pin, []uint32{r.oid("g")})
-	if keys := tracked[r.oid("g")].Keys; err != nil || len(keys) != 1 {
+	if keys := tracked[r.oid("g")].Keys; err != nil || len(keys) != 3 { // with its range, and the key of no columns
 		t.Errorf("keys are %v, %v; want only id", keys, err)
 	}
 }

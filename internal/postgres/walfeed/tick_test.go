@@ -44,7 +44,8 @@ func TestAStepOfStreamedCommitsSendsNoSQL(t *testing.T) {
 				r.poll()
 				return false
 			}
-			if r.prev = next; !complete || !slices.Equal(changes, r.tags("items", all, ids(id, id)...)) {
+			want := r.tags("items", all, ids(id, id)...)
+			if r.prev = next; !complete || !slices.Equal(withoutBuckets(changes), want) {
 				t.Fatalf("row %d: complete %v, changes %v", id, complete, changes)
 			}
 		}
