@@ -29,10 +29,6 @@ func TestLoneSelectsAreSharedWithoutPins(t *testing.T) {
 		s.daemon("")
 		const keys = "txcache_selects=all txcache_staleness=1h" // so that only a rule can bring news
 		a, b, ctx := s.node(keys), s.node(keys), t.Context()
-		for i, n := range []*node{a, b} { // a node joins at its first read
-			sharing(t, 1, func() { n.expectAlone(ctx, 10+i, 10+i, fromDatabase) }, r)
-		}
-
 		sharing(t, 1, func() { a.expectAlone(ctx, 1, 1, fromDatabase) }, r)
 		sharing(t, 1, func() { a.expectAlone(ctx, 2, 2, fromDatabase) }, r)
 		a.expectAlone(ctx, 1, 1, fromMemory)

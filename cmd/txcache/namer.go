@@ -34,7 +34,7 @@ type namer struct {
 func (n *namer) describe(ctx context.Context, changes []tag.Tag) (lines []string) {
 	keys := map[uint32]map[uint32]string{} // by table, then hash
 	for _, t := range changes {
-		if t.Table == tag.Schema.Table {
+		if !t.IsTable() {
 			n.tables = nil
 		} else if t.Key != 0 {
 			if keys[t.Table] == nil {
@@ -43,7 +43,7 @@ func (n *namer) describe(ctx context.Context, changes []tag.Tag) (lines []string
 			keys[t.Table][t.Key] = ""
 		}
 	}
-	if slices.ContainsFunc(changes, func(t tag.Tag) bool { return t.Table != tag.Schema.Table && n.tables[t.Table] == "" }) {
+	if slices.ContainsFunc(changes, func(t tag.Tag) bool { return t.IsTable() && n.tables[t.Table] == "" }) {
 		n.load(ctx)
 	}
 	for table, hashes := range keys {
@@ -52,6 +52,9 @@ func (n *namer) describe(ctx context.Context, changes []tag.Tag) (lines []string
 	for _, t := range changes {
 		if t.Table == tag.Schema.Table {
 			lines = append(lines, "everything (a schema change, or a gap in the feed)")
+			continue
+		} else if t == tag.Redefined {
+			lines = append(lines, "definitions (a schema change)")
 			continue
 		}
 		line := cmp.Or(n.tables[t.Table], fmt.Sprint("table ", t.Table))

@@ -7,6 +7,7 @@ import (
 
 	"github.com/txcache/txcache/internal/cache/upstream"
 	"github.com/txcache/txcache/internal/driver/config"
+	"github.com/txcache/txcache/internal/postgres"
 )
 
 // identifyEvery bounds how long a node with no cause for doubt can follow a daemon
@@ -75,6 +76,7 @@ func (n *node) consult(ctx context.Context, r upstream.Request, bare bool) (g *g
 	if err != nil || !n.follows(g, r.Since) {
 		return nil, nil //nolint:nilerr // the node goes on alone
 	}
+	g.Tick = postgres.Adopt(g.Tick, r.Since)
 	return g, nil
 }
 

@@ -164,3 +164,23 @@ func TestOneReloadCountsOnce(t *testing.T) {
 		}
 	}
 }
+
+func TestAnAuditIsNotLostWithAnotherProcessesTick(t *testing.T) {
+	r := newRig(t)
+	own := r.last.Position
+	pgtest.Exec(t, r.other, "UPDATE pg_class SET relacl = '{}' WHERE relname = 'items'") // fires no event trigger
+	audit := func() bool {
+		pgtest.Exec(t, r.other, "SELECT pg_current_xact_id()")
+		r.db.surveys.audited.Store(nil)
+		return slices.Contains(r.changes(), tag.Table(r.items))
+	}
+	if !audit() {
+		t.Fatal("the audit found nothing")
+	}
+	if r.last = Adopt(r.last, own); !audit() {
+		t.Error("a process that had passed that step does not find the change")
+	}
+	if audit() {
+		t.Error("it is found again and again")
+	}
+}

@@ -55,6 +55,18 @@ func parseCursor(p upstream.Position) cursor {
 	return c
 }
 
+// Adopt returns another process's tick for one that goes on from since. A change that fires no
+// event trigger is reported when the other process audits, in a step that this one may have passed
+// already. So this one keeps the print that its own audit will compare with.
+func Adopt(tick upstream.Tick, since upstream.Position) upstream.Tick {
+	own, other := parseCursor(since), parseCursor(tick.Position)
+	if since.Epoch == tick.Epoch && own.events && other.events {
+		other.print, other.audited = own.print, own.audited && since.TS == tick.TS
+		tick.Cursor = other.String()
+	}
+	return tick
+}
+
 // A ticking is one attempt at a tick.
 type ticking struct {
 	*conn

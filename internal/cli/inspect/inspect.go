@@ -25,14 +25,14 @@ func WithTrace(ctx context.Context, trace func(Read)) context.Context {
 }
 
 // Watch reports the changes that each tick brings, until ctx ends. [tag.Schema]
-// stands for a change to everything.
+// stands for a change to everything, and [tag.Redefined] for one to some definition.
 func Watch(ctx context.Context, db *sql.DB, see func(ts interval.Timestamp, changes []tag.Tag)) error {
 	found, err := bridge.Need(ctx, db)
 	if err != nil {
 		return err
 	}
 	return found.Cache.Watch(ctx, 200*time.Millisecond, func(step upstream.Step) {
-		changes := slices.DeleteFunc(slices.Clone(step.Changes), func(t tag.Tag) bool { return t != tag.Schema && !t.IsTable() })
+		changes := slices.DeleteFunc(slices.Clone(step.Changes), func(t tag.Tag) bool { return t != tag.Schema && t != tag.Redefined && !t.IsTable() })
 		if len(changes) > 0 {
 			see(step.To, changes)
 		}
