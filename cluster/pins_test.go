@@ -59,7 +59,7 @@ func TestLoadOnTheDatabaseDoesNotGrowWithNodes(t *testing.T) {
 	feedReads := func() int {
 		log, err := os.ReadFile(filepath.Join(server.DataDir(), "log", "statements.log"))
 		check(t, err)
-		return strings.Count(string(log), "txcache.tick('")
+		return strings.Count(string(log), "txcache.tick(")
 	}
 	daemon := s.spawn("daemon")
 	pgtest.Eventually(t, "the daemon to lead", daemon.log.leads)

@@ -58,6 +58,9 @@ func (c *conn) Query(ctx context.Context, script string) ([]wire.Result, error) 
 	return results, err
 }
 
+// missing reports whether err is about a prepared statement of ours, so that another try will work.
+func missing(err error) bool { return wire.Code(err) == "26000" || wire.Code(err) == "42P05" }
+
 // dial connects if need be.
 func (c *conn) dial(ctx context.Context) error {
 	err := c.link.Dial(ctx)

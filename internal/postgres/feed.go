@@ -3,13 +3,15 @@ package postgres
 import (
 	"context"
 	"errors"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/lib/pq"
+
 	"github.com/txcache/txcache/internal/cache/tag"
 	"github.com/txcache/txcache/internal/cache/upstream"
+	"github.com/txcache/txcache/internal/encoding/sqltext"
 	"github.com/txcache/txcache/internal/postgres/schema"
 	"github.com/txcache/txcache/internal/postgres/wire"
 	"github.com/txcache/txcache/interval"
@@ -50,13 +52,13 @@ const (
 	ticks
 )
 
-// expression gives the changes since prev, or with no feed whether there may be one.
-func (m mode) expression(prev string) string {
+// expression gives the changes since the snapshot in $1, or with no feed whether there may be one.
+func (m mode) expression() string {
 	switch m {
 	case polls:
-		return strings.TrimPrefix(schema.PollSQL(prev, nil, false), "SELECT ")
+		return schema.PollCall
 	case ticks:
-		return strings.TrimPrefix(schema.TickSQL(prev), "SELECT ")
+		return schema.TickCall
 	}
 	return "pg_catalog.to_regnamespace('txcache') IS NOT NULL"
 }
@@ -116,7 +118,9 @@ func (t *ticking) detect(ctx context.Context) error {
 		found = noFeed
 	}
 	if found != t.mode && found != noFeed {
-		results, err := t.more(ctx, func() string { return "SELECT " + found.expression(t.prev.snapshot) })
+		results, err := t.more(ctx, func() string {
+			return sqltext.Bind("SELECT "+found.expression(), []string{pq.QuoteLiteral(t.prev.snapshot)})
+		})
 		if refused(err) {
 			found, installed.Problem = noFeed, "the feed cannot be read (SQLSTATE "+wire.Code(err)+"); run txcache install"
 		} else if answer, shapeErr := row(results, 0, 1); err != nil || shapeErr != nil {

@@ -41,9 +41,9 @@ func (f *footprint) relations() (all []uint32) {
 // file is not the one that an older snapshot names, and the statement has seen neither the
 // old rows nor the new. The statement's locks keep that from changing before it is checked.
 const (
-	replacedSQL = `EXISTS (SELECT FROM pg_catalog.pg_class WHERE oid OPERATOR(pg_catalog.=) ANY (r) AND relkind OPERATOR(pg_catalog.=) ANY ('{r,m}')
-		AND relfilenode OPERATOR(pg_catalog.<>) pg_catalog.pg_relation_filenode(oid))`
-	listedSQL = "SELECT " + replacedSQL + ", r FROM (SELECT $1::pg_catalog.oid[] OFFSET 0) l (r)"
+	replacedSQL = `EXISTS (SELECT FROM pg_catalog.unnest(r) o WHERE pg_catalog.pg_relation_filenode(o) OPERATOR(pg_catalog.<>)
+		(SELECT relfilenode FROM pg_catalog.pg_class WHERE oid OPERATOR(pg_catalog.=) o AND relkind OPERATOR(pg_catalog.=) ANY ('{r,m}')))`
+	listedSQL = "SELECT " + replacedSQL + ", r FROM (SELECT $1::pg_catalog.oid[]) l (r)"
 	lockedSQL = "SELECT " + replacedSQL + `, r FROM (SELECT pg_catalog.array_cat(pg_catalog.array_agg(relation), $1::pg_catalog.oid[]) FROM pg_catalog.pg_lock_status()
 		WHERE pid OPERATOR(pg_catalog.=) pg_catalog.pg_backend_pid() AND relation OPERATOR(pg_catalog.>=) '16384') l (r)`
 
@@ -178,7 +178,7 @@ func (m *settling) send(ctx context.Context) (results []wire.Result, _ *upstream
 		} else if tries > 0 && len(m.fetching) == 0 {
 			return nil, nil, err
 		}
-		if code := wire.Code(err); tries > 0 || code != "26000" && code != "42P05" {
+		if tries > 0 || !missing(err) {
 			m.unfetch()
 			m.fetching = nil
 		}

@@ -171,8 +171,15 @@ func (s *Session) learn(ctx context.Context, more []string) error {
 		}
 		slices.Sort(customs)
 		customs = slices.Compact(customs)
-		results, err := s.link.Query(ctx, s.probeSQL(customs))
-		if err != nil {
+		// A prepared statement that has gone missing would abort a transaction.
+		script, prepared := s.probeSQL(customs), s.phase == idle && s.sqlTx == noSQLTx && s.prepares()
+		if prepared {
+			script = s.call(script, upstream.Digest{})
+		}
+		results, err := s.conn.Query(ctx, script)
+		if prepared && missing(err) {
+			continue
+		} else if err != nil {
 			return s.check(err)
 		}
 		st, err := s.parseProbe(results, customs)

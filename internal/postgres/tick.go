@@ -105,12 +105,12 @@ func (c *conn) ticking(r upstream.Request, keep bool) *ticking {
 
 // script returns the message, which must follow the end of any transaction.
 func (t *ticking) script() string {
-	script := beginSQL + t.pin + t.lock + "SELECT pg_catalog.pg_current_snapshot(), pg_catalog.pg_backend_pid(), " +
-		"pg_catalog.timestamptz_send(pg_catalog.pg_conf_load_time()), CASE WHEN " + survey.MovedSQL + pq.QuoteLiteral(t.prev.snapshot) +
-		" THEN " + t.mode.expression(t.prev.snapshot) + " END"
+	head := "SELECT pg_catalog.pg_current_snapshot(), pg_catalog.pg_backend_pid(), pg_catalog.timestamptz_send(pg_catalog.pg_conf_load_time()), " +
+		"CASE WHEN " + survey.MovedSQL + "$1::pg_catalog.text THEN " + t.mode.expression() + " END"
 	if t.pin != "" {
-		script += ", pg_catalog.pg_export_snapshot()"
+		head += ", pg_catalog.pg_export_snapshot()"
 	}
+	script := beginSQL + t.pin + t.lock + t.call(head, upstream.Digest{}, pq.QuoteLiteral(t.prev.snapshot))
 	var more string
 	if t.identifies = t.epoch == 0 || t.since.Epoch != 0 && t.epoch != t.since.Epoch; t.identifies {
 		more = "; " + identifySQL
@@ -135,7 +135,7 @@ func (t *ticking) conclude(ctx context.Context, results []wire.Result, err error
 	for tries := 0; ; tries++ {
 		if err == nil {
 			tick, err = t.interpret(ctx, results)
-		} else if t.lock != "" && answered(ctx, err) { // the statement is about to say why
+		} else if missing(err) || t.lock != "" && answered(ctx, err) { // the user's statement is about to say why
 			err = errUnfinished
 		} else if refused(err) && tries < 2 { // ask for each part by itself, to find which fails
 			t.mode, t.glances, t.doubts = noFeed, false, true
@@ -182,7 +182,7 @@ func (t *ticking) more(ctx context.Context, script func() string) ([]wire.Result
 		return nil, errUnfinished
 	}
 	results, err := sheltered{t.conn}.Query(ctx, script())
-	if code := wire.Code(err); code == "26000" || code == "42P05" {
+	if missing(err) {
 		results, err = sheltered{t.conn}.Query(ctx, script())
 	}
 	return results, err

@@ -119,7 +119,7 @@ func (w *world) passesThrough(dsn, why string) {
 }
 
 func TestUnsupportedServer(t *testing.T) {
-	w := once(t, oneTable)
+	w := newWorld(t, lease(t).database(t), mode{}, oneTable)
 	w.sudo("ALTER FUNCTION pg_catalog.current_setting(text) RENAME TO true_setting")
 	for _, major := range []int{13, 99} {
 		w.sudo(fmt.Sprintf(`CREATE OR REPLACE FUNCTION pg_catalog.current_setting(text) RETURNS text LANGUAGE sql

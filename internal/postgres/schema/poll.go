@@ -7,8 +7,6 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/lib/pq"
-
 	"github.com/txcache/txcache/internal/cache/tag"
 	"github.com/txcache/txcache/internal/postgres/wire"
 )
@@ -41,26 +39,16 @@ type Poll struct {
 	Relations map[uint32]string
 }
 
-// PollSQL returns one statement that reports what happened between prev, the
-// text of a pg_snapshot, and the snapshot in which it runs. With an empty prev it
-// reports no changes. With watchAll, Shared covers every user relation.
-func PollSQL(prev string, watch []uint32, watchAll bool) string {
-	return "SELECT txcache.poll(" + snapshotLiteral(prev) + "," + wire.OIDs(watch) + "," + strconv.FormatBool(watchAll) + ")"
-}
+// These calls report what happened between $1, the text of a pg_snapshot, and the snapshot in
+// which they run. With an empty $1 they report no changes. TickCall needs [Installed.Ticks];
+// its Shared covers no object that the event triggers would, and cannot be compared with a poll's.
+const (
+	PollCall = "txcache.poll(" + earlier + ", '{}', false)"
+	TickCall = "txcache.tick(" + earlier + ")"
+	earlier  = "NULLIF($1::pg_catalog.text, '')::pg_catalog.pg_snapshot"
+)
 
-// TickSQL is [PollSQL] for a caller that surveys the catalog itself when the event
-// triggers are off: Relations is empty, and Shared covers no object that they would.
-// It needs [Installed.Ticks]. Its Shared cannot be compared with a poll's.
-func TickSQL(prev string) string { return "SELECT txcache.tick(" + snapshotLiteral(prev) + ")" }
-
-func snapshotLiteral(snapshot string) string {
-	if snapshot == "" {
-		return "NULL"
-	}
-	return pq.QuoteLiteral(snapshot)
-}
-
-// ParsePoll reads the result of [PollSQL] or [TickSQL].
+// ParsePoll reads the result of [PollCall] or [TickCall].
 func ParsePoll(r wire.Result) (Poll, error) {
 	var fields []string
 	if len(r) == 1 && len(r[0]) == 1 {

@@ -108,9 +108,9 @@ func digest(text string) string { return fmt.Sprintf("%.10x", sha256.Sum256([]by
 
 // Installed says whether the feed can be read.
 type Installed struct {
-	Usable  bool   // this role can run [PollSQL]
+	Usable  bool   // this role can run [PollCall]
 	Problem string // why not, and the cure
-	Ticks   bool   // it can run [TickSQL] too
+	Ticks   bool   // it can run [TickCall] too
 	Events  bool   // the event triggers are there and enabled ALWAYS
 }
 
