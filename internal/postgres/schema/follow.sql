@@ -74,7 +74,9 @@ DECLARE
   arrived oid;
   t record;
   parent record;
+  callers text;
 BEGIN
+  GET DIAGNOSTICS callers = PG_CONTEXT;
   FOR arrived IN
     WITH RECURSIVE below (id, depth) AS (
       SELECT rel, 0 WHERE created
@@ -99,7 +101,10 @@ BEGIN
       IF parent.spec IS DISTINCT FROM t.spec THEN
         PERFORM txcache.track_table(arrived, parent.tgfoid, parent.spec);
       END IF;
-    ELSIF NOT t.taken AND (FOUND OR to_regproc('txcache.track_all') IS NOT NULL) THEN
+    ELSIF NOT t.taken AND (FOUND OR to_regproc('txcache.track_all') IS NOT NULL)
+      -- A script that copies a table may go on to copy its triggers, ours among them.
+      AND concat(current_query(), callers) COLLATE "C" !~* '[(,][[:space:]]*like[[:space:]]'
+    THEN
       PERFORM txcache.track_table(arrived, 'txcache.track_coarse', {{.CoarseSpec}});
     END IF;
   END LOOP;

@@ -59,6 +59,23 @@ func TestNewTablesAreTrackedIfAllWereAskedFor(t *testing.T) {
 	owner.expectTracked(false, "bare")
 }
 
+func TestAScriptMayCopyATableWithItsTriggers(t *testing.T) {
+	t.Parallel()
+	c := installed(t, `CREATE TABLE t (id int PRIMARY KEY); CREATE SCHEMA tenant;
+		CREATE PROCEDURE clone() LANGUAGE plpgsql AS $$
+		DECLARE def text;
+		BEGIN
+			EXECUTE 'CREATE TABLE tenant.t (LIKE public.t INCLUDING ALL)';
+			FOR def IN SELECT pg_get_triggerdef(oid) FROM pg_trigger WHERE tgrelid = 'public.t'::regclass LOOP
+				EXECUTE replace(def, ' public.t ', ' tenant.t ');
+			END LOOP;
+		END $$`)
+	c.exec("CALL clone()")
+	c.expectTracked(false, "tenant.t")
+	c.install()
+	c.expect("INSERT INTO tenant.t VALUES (1)", tags(c.oid("tenant.t"), all, "id=1"))
+}
+
 func TestUsersEventTriggersSeeOnlyTheirCommands(t *testing.T) {
 	t.Parallel()
 	c := installed(t, `CREATE TABLE audit (tag text); CREATE TABLE p (id int) PARTITION BY LIST (id);

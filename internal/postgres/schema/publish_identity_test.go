@@ -171,6 +171,24 @@ func TestInstallMendsWhatTheFirstReleaseLeft(t *testing.T) {
 	c.exec("CREATE PUBLICATION mine FOR ALL TABLES; UPDATE items SET price = 1")
 }
 
+func TestTheWALFeedKeepsTheEventTriggersThatItHas(t *testing.T) {
+	script, err := os.ReadFile("testdata/wal1.sql")
+	if err != nil {
+		t.Fatal(err)
+	}
+	c := connect(t, pgtest.DSN(t))
+	c.exec("ALTER DATABASE " + c.value("SELECT current_database()") + " OWNER TO pg_monitor")
+	c.exec(string(script))
+	c.publish()
+	if r := c.status(); !r.Events || r.Outdated {
+		t.Errorf("status is %+v", r)
+	}
+	c.exec("SET txcache.event_triggers = off")
+	if c.publish(); c.status().Events {
+		t.Error("the event triggers stay though they are switched off")
+	}
+}
+
 func TestLongValuesAreNotCopiedIntoTheWAL(t *testing.T) {
 	c := connect(t, pgtest.DSN(t))
 	c.exec("CREATE TABLE files (id int PRIMARY KEY, reads int, body text); ALTER TABLE files ALTER body SET STORAGE EXTERNAL")
