@@ -87,7 +87,9 @@ func (t *Txn) pause(ctx context.Context, nested bool) error {
 		awaited = awaited || r.trace != nil || !nested && r.flight != nil && r.flight.awaited.Load()
 	}
 	s := upstream.Settlement{Guard: !nested && t.guards(), Last: t.scope != Transaction && len(t.calls) == 0}
-	if s.Vital = s.Guard && t.mixed && (t.before == nil || t.before.mixed); s.Guard || s.Last && t.hasStorable() || awaited || len(t.pending) >= maxPending || bytes > maxPendingBytes {
+	s.Vital = s.Guard && t.mixed && (t.before == nil || t.before.mixed)
+	full := len(t.pending) >= maxPending || bytes > maxPendingBytes
+	if s.Guard || s.Last && t.hasStorable() || awaited || full {
 		return t.settle(ctx, s, nil)
 	}
 	for _, r := range t.pending {
