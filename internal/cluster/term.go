@@ -148,8 +148,8 @@ func (t *term) tick(ctx context.Context, now time.Time) (err error) {
 	t.ticks, t.ticked = (t.ticks+1)%t.periodsPerLandmark(), now
 	if members := t.waiting(true); t.table.busy() {
 		err = t.take(ctx, members, now.Add(pinPeriods*t.period-t.period/2))
-	} else if t.ticks == 0 {
-		err = t.take(ctx, nil, time.Time{})
+	} else if t.ticks == 0 || len(members) > 0 {
+		err = t.take(ctx, members, time.Time{})
 	}
 	if err != nil {
 		return err
