@@ -171,6 +171,7 @@ func (w *world) addNode(shared *sharedStore) *node {
 	n.storage = &flakyStorage{world: w, gate: w.newGate(), maxPins: pick(w, 1, 2, 4, 8, 8, 8, 8, 8)}
 	cfg := protocol.Config{
 		Staleness: n.staleness, Size: cacheSize, MaxEntry: 16 << 10, MaxPins: n.storage.maxPins, Logger: slog.New(slog.DiscardHandler),
+		Woken: func(ctx context.Context) { ctx.Value(actorKey{}).(*actor).yield() },
 	}
 	if shared != nil {
 		cfg.Shared, cfg.Relayed = shared, w.oneIn(3)

@@ -50,6 +50,9 @@ type Config struct {
 	Relayed bool
 	// Skip matches the texts that are never to be cached.
 	Skip *regexp.Regexp
+	// Woken is called by each of those who have waited for the same tick, pin or miss. It lets
+	// a simulation choose their order.
+	Woken func(context.Context)
 }
 
 // Shared is a second level of entries, which other processes use too. It may lose

@@ -120,7 +120,7 @@ func (t *Txn) pin(ctx context.Context) error {
 	patience, cancel := context.WithTimeout(ctx, c.stagger(limit))
 	defer cancel()
 	p, err := c.awaitPin(patience, &t.need)
-	switch {
+	switch c.woken(ctx); {
 	case ctx.Err() != nil && err != nil:
 		return ctx.Err()
 	case err != nil && c.cfg.Relayed:

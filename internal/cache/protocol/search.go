@@ -71,7 +71,7 @@ func (t *Txn) seek(ctx context.Context, key []byte, s *search, force bool) error
 		f := flights.join(string(name), t, &s.within, patient)
 		if f.leader != t {
 			worthwhile, err := f.wait(ctx, t)
-			if err != nil {
+			if t.cache.woken(ctx); err != nil {
 				return err
 			}
 			if waits++; !worthwhile {

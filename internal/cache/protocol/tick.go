@@ -137,8 +137,15 @@ func (c *Cache) tick(ctx context.Context, t ticket, session upstream.Session) er
 		case <-ctx.Done():
 			return ctx.Err()
 		}
+		c.woken(ctx)
 	}
 	return nil
+}
+
+func (c *Cache) woken(ctx context.Context) {
+	if c.cfg.Woken != nil {
+		c.cfg.Woken(ctx)
+	}
 }
 
 // stagger returns about d, so that callers who began to wait together give up in turn.
