@@ -23,8 +23,8 @@ import (
 // A survey is dear, so it is taken only if a digest of the same rows, its print, is new.
 // And the print is taken only if an event trigger has fired, or if there are none.
 //
-// Half of the print, the stare, grows with the number of columns. Where there are many
-// relations, a sentinel stands in for it: a prepared statement that names them all and holds
+// Half of the print, the stare, is dear and grows with the number of columns. So a sentinel
+// stands in for it: a prepared statement that names every relation and holds
 // the literal 'now'. The server reads that literal anew only when it has to analyse the
 // statement again, as it does once it hears of a change to one of them.
 

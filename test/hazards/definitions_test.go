@@ -164,16 +164,17 @@ func TestReadThatWaitsForATruncation(t *testing.T) {
 	}
 }
 
-// With many relations and no event triggers, a tick does not read their columns each time.
-func TestChangesAmongManyRelations(t *testing.T) {
+// Without event triggers, a tick does not read the relations' columns each time.
+func TestChangesBehindTheSentinel(t *testing.T) {
 	w := newWorld(t, lease(t).database(t), mode{feed: usual.feed}, oneTable+`;
 		CREATE VIEW shown AS SELECT v FROM a WHERE id = 1; CREATE TABLE child (id int NOT NULL, v int); INSERT INTO child VALUES (1, 9);
-		DO $$ BEGIN FOR n IN 1..70 LOOP EXECUTE format('CREATE VIEW filler_%s AS SELECT 1', n); END LOOP; END $$`)
+		CREATE TEXT SEARCH CONFIGURATION words (COPY = english)`)
 	w.db.SetMaxOpenConns(1)
 	for _, c := range []change{
 		{"column renamed", "SELECT * FROM a WHERE id = 1", "ALTER TABLE a RENAME v TO u | ALTER TABLE a RENAME id TO v | ALTER TABLE a RENAME u TO id"},
 		{"view replaced", "SELECT v FROM shown", "CREATE OR REPLACE VIEW shown AS SELECT 7 AS v"},
 		{"triggers off", "SELECT id FROM a WHERE v = 2", "ALTER TABLE a DISABLE TRIGGER USER; UPDATE a SET id = 0 WHERE v = 2; ALTER TABLE a ENABLE TRIGGER USER"},
+		{"mapping", "SELECT to_tsvector('words', 'Running' || ' ' || v) FROM child WHERE id = 1", "ALTER TEXT SEARCH CONFIGURATION words ALTER MAPPING FOR asciiword WITH simple"},
 		{"row security", "SELECT count(*) FROM a", "ALTER TABLE a ENABLE ROW LEVEL SECURITY"},
 		{"policy", "SELECT count(*) FROM a", "CREATE POLICY few ON a USING (v < 5)"},
 	} {
@@ -235,11 +236,7 @@ func TestUnrelatedWorkLeavesEntriesAlone(t *testing.T) {
 }
 
 func TestUnusualDefinitions(t *testing.T) {
-	var many strings.Builder
-	for i := range 70 {
-		fmt.Fprintf(&many, "CREATE TABLE filler%d (id int PRIMARY KEY);", i)
-	}
-	each(t, twoTables+many.String()+`CREATE TYPE pair AS (x int, y int); CREATE TABLE pairs (id int PRIMARY KEY, p pair); INSERT INTO pairs VALUES (1, (1, 2));
+	each(t, twoTables+`CREATE TYPE pair AS (x int, y int); CREATE TABLE pairs (id int PRIMARY KEY, p pair); INSERT INTO pairs VALUES (1, (1, 2));
 		CREATE TABLE target (); CREATE FUNCTION fn() RETURNS int RETURN 1;
 		CREATE TABLE regs (id int PRIMARY KEY, r regclass, p regproc); INSERT INTO regs VALUES (1, 'target', 'fn');
 		CREATE TABLE shape (x int); CREATE TABLE shaped (id int PRIMARY KEY, s shape); INSERT INTO shaped VALUES (1, ROW(1));

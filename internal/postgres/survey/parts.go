@@ -86,7 +86,8 @@ var parts = []part{
 	{from: "pg_catalog.pg_collation" + users, kind: "'g'"},
 	{from: "pg_catalog.pg_ts_dict", kind: "'g'"},
 	{from: "pg_catalog.pg_ts_config", kind: "'g'"},
-	{from: "pg_catalog.pg_ts_config_map", owner: "mapcfg", version: "xmin, maptokentype, mapseqno", large: true},
+	{from: "pg_catalog.pg_ts_config_map WHERE mapcfg >= 16384", owner: "mapcfg", version: "xmin, maptokentype, mapseqno"},
+	{from: "pg_catalog.pg_ts_config_map WHERE mapcfg < 16384", owner: "mapcfg", version: "xmin, maptokentype, mapseqno", large: true},
 	{from: "pg_catalog.pg_publication WHERE pubname = 'txcache'", kind: "'g'"},
 	{from: "pg_catalog.pg_publication_rel", owner: "prpubid", version: "xmin, oid", large: true},
 	// A built-in function that has been altered, which takes a scan of them all.
@@ -102,7 +103,11 @@ const MovedSQL = "pg_catalog.pg_current_snapshot()::pg_catalog.text OPERATOR(pg_
 
 // SQL takes a survey. GlanceSQL and StareSQL each digest half of its rows, unless their snapshot
 // is $1. The glance also lists the materialized views, with their versions.
-var GlanceSQL, StareSQL, SQL = func() (glance, stare, survey string) {
+var (
+	GlanceSQL, StareSQL, SQL = statements()
+)
+
+func statements() (glance, stare, survey string) {
 	var small, big, all []string
 	for _, p := range parts {
 		owner := cmp.Or(p.owner, "oid")
@@ -129,4 +134,4 @@ var GlanceSQL, StareSQL, SQL = func() (glance, stare, survey string) {
 			users + " AND (relpersistence = 't' OR relkind = ANY ('{i,I,t}')))",
 		"SET LOCAL search_path = pg_catalog, pg_temp; SET LOCAL jit = off; SET LOCAL statement_timeout = 0; SELECT o, max(k), max(n), bit_xor(v), bit_xor(m) FROM (" +
 			strings.Join(all, union) + ") p (o, k, n, v, m) GROUP BY o HAVING max(k) IS NOT NULL"
-}()
+}

@@ -11,14 +11,11 @@ import (
 	"github.com/txcache/txcache/internal/postgres/wire"
 )
 
-// fewRelations are cheaper to stare at than to watch with a sentinel.
-const fewRelations = 64
-
 // A Survey is the catalog at one time.
 type Survey struct {
 	// Catalog digests what all objects mean.
 	Catalog uint64
-	// Sentinel is empty if there are few relations. Otherwise, as a prepared statement, it
+	// Sentinel is empty if there are no relations. Otherwise, as a prepared statement, it
 	// gives the same value until its backend hears of a change to one of them.
 	Sentinel string
 
@@ -47,7 +44,7 @@ func Parse(result wire.Result) *Survey {
 			relations = append(relations, "'"+r[0]+"'::pg_catalog.regclass")
 		}
 	}
-	if slices.Sort(relations); len(relations) > fewRelations {
+	if slices.Sort(relations); len(relations) > 0 {
 		// The lock on pg_am makes the backend read its news first.
 		s.Sentinel = "SELECT pg_catalog.timestamptz_send('now') WHERE true OR EXISTS (SELECT FROM pg_catalog.pg_am) OR ARRAY[" +
 			strings.Join(relations, ",") + "] IS NULL"
