@@ -104,6 +104,42 @@ func TestStatementStatsAdmission(t *testing.T) {
 	f.in(f.db, "desk", hit, nameByID, 2)
 }
 
+func TestAFunctionThatNeverRepeatsIsWorthTicksOnlyForItsParts(t *testing.T) {
+	t.Parallel()
+	f := installed(t, shop, "")
+	pageOf := func(name, query string) func(n int) (string, error) {
+		part := memo.Cacheable(name+"Part", func(ctx context.Context, q memo.Querier, id int) (string, error) {
+			return column(ctx, q, query, id)
+		})
+		page := memo.Cacheable(name+"Page", func(ctx context.Context, q memo.Querier, _ int) (string, error) {
+			if _, err := part(ctx, q, 2); err != nil {
+				return "", err
+			}
+			return part(ctx, q, 1)
+		})
+		return func(n int) (string, error) { return page(f.Context(), f.db, n) }
+	}
+	shunned := func() uint64 { return txcache.Stats(f.db).Uncached["not admitted"] }
+
+	dear := pageOf("dear", "SELECT count(*) + $1 FROM generate_series(1, 1000000)")
+	for n := range 700 {
+		if got, err := dear(n); got != "1000001" || err != nil {
+			t.Fatalf("got %q, %v", got, err)
+		}
+	}
+	if part := f.statement("dearPart"); part.Misses != 2 || shunned() != 0 {
+		t.Errorf("%d reads were not admitted, and the part has %+v", shunned(), part)
+	}
+
+	futile := pageOf("futile", "SELECT price FROM items WHERE id = $1")
+	for n := 0; shunned() == 0; n++ {
+		f.ownWrite("UPDATE items SET price = " + strconv.Itoa(n))
+		if got, err := futile(n); got != strconv.Itoa(n) || err != nil || n == 2000 {
+			t.Fatalf("call %d gave %q, %v, and it still takes ticks", n, got, err)
+		}
+	}
+}
+
 func TestStatementStatsPrecisionReasonAndCure(t *testing.T) {
 	t.Parallel()
 	f := bare(t, shop+"; CREATE TABLE sessions (id int)", allSelects+" txcache_skip_tables=sessions")

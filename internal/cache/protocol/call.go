@@ -133,6 +133,9 @@ func (call *Computation) storable() bool {
 	return call.wanted != nil && call.txn.spoiled.Load() == call.spoiled
 }
 
+// sponsored reports whether one of the calls under way is to be stored, and so pays for the ticks.
+func (t *Txn) sponsored() bool { return slices.ContainsFunc(t.calls, (*Computation).storable) }
+
 // Context returns the context to run the function with.
 func (call *Computation) Context(ctx context.Context) context.Context {
 	if OptionsOf(ctx).caller == call.txn {

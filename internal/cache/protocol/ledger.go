@@ -29,7 +29,8 @@ const (
 	maxGain = 64 * missCost
 
 	// habit is how many transactions it takes to forget what one of them went on to read.
-	habit = 64
+	habit    = 64
+	leadCost = 64 // of a tick for the sake of later reads
 
 	maxLedgers   = 1000 // of statements
 	maxLedgerKey = 2000 // bytes of text
@@ -48,8 +49,9 @@ type ledger struct {
 	closed           atomic.Bool   // it has made room for another
 
 	// These are about the transactions that begin with it.
-	alone atomic.Int32 // how many in a row have had no use for the cache afterwards
-	calm  atomic.Int32 // and how many have read no materialized view
+	alone   atomic.Int64  // what their ticks have cost, less what later reads have earned
+	shunned atomic.Uint64 // how many have gone without for that
+	calm    atomic.Int32  // how many in a row have read no materialized view
 
 	mu        sync.Mutex
 	balance   int64 // less maxCredit, so that it starts at zero
@@ -196,7 +198,7 @@ func (l *ledger) earns() bool {
 }
 
 // admit decides whether a miss of key is to pay for an entry, and charges for that.
-func (all *ledgers) admit(l *ledger, key []byte, nested bool) bool {
+func (all *ledgers) admit(l *ledger, key []byte, sponsored bool) bool {
 	hash := maphash.Bytes(textSeed, key)
 	again := all.sightings[hash%uint64(len(all.sightings))].Swap(uint32(hash>>32)) == uint32(hash>>32)
 	l.mu.Lock()
@@ -209,7 +211,7 @@ func (all *ledgers) admit(l *ledger, key []byte, nested bool) bool {
 			return false
 		}
 	}
-	if nested {
+	if sponsored {
 		l.chargeLocked(nestedCost)
 	} else {
 		l.chargeLocked(missCost)
@@ -279,13 +281,22 @@ func (l *ledger) ended(table uint32, known bool) {
 }
 
 // leads reports whether a transaction that begins with a read of no use to the cache is
-// still worth a tick, for the reads that follow.
-func (l *ledger) leads() bool { return l.alone.Load() < habit && l.alone.Add(1) <= habit }
-
-func (l *ledger) led() {
-	if l.alone.Load() != 0 {
-		l.alone.Store(0)
+// still worth a tick, for the reads that follow, or is to try again.
+func (l *ledger) leads() bool {
+	if l.alone.Load() < habit*leadCost {
+		l.alone.Add(leadCost)
+		return true
 	}
+	return l.shunned.Add(1)%trialEvery == 0
+}
+
+func (l *ledger) led(credit int64) { l.alone.Store(max(l.alone.Load()-credit, 0)) }
+
+// mean returns the time of a miss.
+func (l *ledger) mean() time.Duration {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.ran / time.Duration(max(l.runs, 1))
 }
 
 // wary reports whether a transaction that begins with it may read a materialized view.

@@ -106,10 +106,15 @@ func (t *Txn) nests(o *Options) bool {
 	return nested
 }
 
-// follow notes what kind of read came after the transaction's first.
+// follow credits the transaction's first read with what comes after it. A part of a function
+// is often too cheap to be worth the ticks, so it counts for no more than it saves.
 func (t *Txn) follow(s *search) {
-	if t.first != nil && t.first != s.ledger && (s.outcome == hit || s.admitted || s.refusal == reasonUnearned && s.ledger.earns()) {
-		t.first.led()
+	switch {
+	case t.first == nil || t.first == s.ledger || t.first.alone.Load() == 0:
+	case s.nested && s.outcome == hit:
+		t.first.led(leadCost * int64(s.ledger.mean()) / max(t.cache.ticks.took.Load(), 1))
+	case !s.nested && (s.outcome == hit || s.admitted || s.refusal == reasonUnearned && s.ledger.earns()):
+		t.first.led(habit * leadCost)
 	}
 }
 
@@ -145,7 +150,7 @@ func (m *miss) refuse(reason upstream.Reason) { m.reason = cmp.Or(m.reason, reas
 
 func (m *miss) run(ctx context.Context) (driver.Rows, error) {
 	t, c, q := m.txn, m.txn.cache, &m.query
-	wanted := m.reason.Kind == "" && (m.key != nil || slices.ContainsFunc(t.calls, (*Computation).storable))
+	wanted := m.reason.Kind == "" && (m.key != nil || t.sponsored())
 	if line := c.line.Load(); line != nil && t.footing == floating {
 		state, _ := t.session.State(c.Unsettled())
 		if q.Version = line.version(&state, math.MaxUint64); m.reason.Kind == "" && (!wanted || line.recent()) {

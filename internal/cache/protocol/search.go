@@ -57,7 +57,7 @@ func (t *Txn) seek(ctx context.Context, key []byte, s *search, force bool) error
 			s.outcome = noFittingPin
 		}
 		if !decided {
-			decided, s.admitted = true, t.cache.ledgers.admit(s.ledger, key[keyKind:], s.nested) || force
+			decided, s.admitted = true, t.cache.ledgers.admit(s.ledger, key[keyKind:], t.sponsored()) || force
 		}
 		if !s.admitted {
 			return nil

@@ -33,6 +33,7 @@ type ticks struct {
 	sent   atomic.Uint64 // the ticket of the last one
 	pace   atomic.Int64  // the age at which one is due, however old a one readers accept
 	due    atomic.Uint64 // the ticket of the mark that a reader has set out to replace
+	took   atomic.Int64  // a moving average, as a Duration
 	waits  atomic.Int64
 	closed atomic.Bool
 
@@ -81,6 +82,8 @@ func (c *Cache) launchLocked() sending {
 // other ticks have made it of no use.
 func (c *Cache) land(s *sending, tick *upstream.Tick) (line *timeline) {
 	if tick != nil {
+		took := c.ticks.took.Load()
+		c.ticks.took.Store(took + (int64(time.Since(s.at))-took)/16)
 		line = c.record(s, tick)
 	}
 	if s.done != nil {
