@@ -104,7 +104,11 @@ const MovedSQL = "pg_catalog.pg_current_snapshot()::pg_catalog.text OPERATOR(pg_
 // SQL takes a survey. GlanceSQL and StareSQL each digest half of its rows, unless their snapshot
 // is $1. The glance also lists the materialized views, with their versions.
 var (
-	GlanceSQL, StareSQL, SQL = statements()
+	GlanceSQL = glanceSQL
+	StareSQL  = stareSQL
+	SQL       = surveySQL
+
+	glanceSQL, stareSQL, surveySQL = statements()
 )
 
 func statements() (glance, stare, survey string) {
