@@ -144,7 +144,8 @@ func TestPartitionsAndInheritance(t *testing.T) {
 }
 
 func TestEqualKeysSpelledDifferently(t *testing.T) {
-	keys := []struct{ column, kind, read, written string }{
+	type key struct{ column, kind, read, written string }
+	keys := []key{
 		{"i", "int", "007", "7"},
 		{"n", "numeric", "1.0", "1.00"},
 		{"f", "float8", "-0", "0"},
@@ -154,10 +155,14 @@ func TestEqualKeysSpelledDifferently(t *testing.T) {
 		{"b", "bool", "yes", "t"},
 		{"at", "timestamptz", "2020-01-01 09:00+09", "2020-01-01 00:00Z"},
 		{"span", "interval", "1 day", "24 hours"},
-		{"loose", "text COLLATE blind", "Ann", "aNN"},
 	}
-	schema := `CREATE EXTENSION citext; CREATE TABLE keys ();
-		CREATE COLLATION blind (provider = icu, locale = '@colStrength=secondary', deterministic = false)`
+	schema := "CREATE EXTENSION citext; CREATE TABLE keys ()"
+	if pgtest.Value[bool](t, pgtest.Open(t, "postgres", pgtest.DSN(t)), "SELECT EXISTS (SELECT FROM pg_collation WHERE collprovider = 'i')") {
+		schema += "; CREATE COLLATION blind (provider = icu, locale = '@colStrength=secondary', deterministic = false)"
+		keys = append(keys, key{"loose", "text COLLATE blind", "Ann", "aNN"})
+	} else {
+		t.Log("a server without ICU has no collation under which different strings are equal")
+	}
 	for _, k := range keys {
 		schema += "; ALTER TABLE keys ADD " + k.column + " " + k.kind + " UNIQUE"
 	}
