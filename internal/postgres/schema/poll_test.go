@@ -184,6 +184,7 @@ func TestLossOfTheLogIsNoticed(t *testing.T) {
 			t.Errorf("the commit of transaction %d, prepared before a crash, is not reported as lost just once", i)
 		}
 	}
+	c.exec("SELECT txcache.trim()") // the last gave way if a prepared transaction had chanced to trim
 	shared = c.poll().Shared
 	c.expect("INSERT INTO t VALUES (1); CHECKPOINT", tags(c.oid("t"), all, "id=1"))
 	if c.poll().Shared != shared {
