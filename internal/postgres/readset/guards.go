@@ -153,12 +153,18 @@ func (c condition) guarded(guards []value) (out condition) {
 		e.values = slices.Concat(guards, e.values)
 		out.equalities = append(out.equalities, e)
 	}
+	out.choices = c.mapArms(func(arm condition) condition { return arm.guarded(guards) })
+	return out
+}
+
+// mapArms returns the choices of c, with f applied to each arm.
+func (c condition) mapArms(f func(condition) condition) (choices [][]condition) {
 	for _, arms := range c.choices {
 		choice := make([]condition, len(arms))
 		for i, arm := range arms {
-			choice[i] = arm.guarded(guards)
+			choice[i] = f(arm)
 		}
-		out.choices = append(out.choices, choice)
+		choices = append(choices, choice)
 	}
-	return out
+	return choices
 }

@@ -137,13 +137,7 @@ func (k *keyer) resolve(c condition) (resolved condition) {
 			resolved.equalities = append(resolved.equalities, out)
 		}
 	}
-	for _, arms := range c.choices {
-		choice := make([]condition, len(arms))
-		for i, arm := range arms {
-			choice[i] = k.resolve(arm)
-		}
-		resolved.choices = append(resolved.choices, choice)
-	}
+	resolved.choices = c.mapArms(k.resolve)
 	return resolved
 }
 
